@@ -1,0 +1,284 @@
+"""Formulas: from text and a table to outcomes and design matrices."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import itertools
+import math
+import os
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsml.data.formulas_evaluation import Evaluator, columns_in, is_call
+from tsml.data.formulas_functions import options
+from tsml.data.formulas_syntax import Factor, code_terms, parse_expression, parse_terms, split_top_level
+from tsml.data.table import Table
+from tsml.data.table_values import interpret, is_numeric, label_codes, label_text, to_numbers
+from tsml.exceptions import DataError, SpecificationError, TsmlError
+
+MAX_COLUMNS = 5_000
+
+
+def split_formula(formula: str) -> tuple[list[str], str]:
+    """The outcomes and the right-hand side: "low + high ~ x" gives (["low", "high"], "x")."""
+    if not isinstance(formula, str):
+        raise SpecificationError(f"The formula must be text, such as 'y ~ x', not {type(formula).__name__}.")
+    sides = split_top_level(formula, "~")
+    outcomes = split_top_level(sides[0], "+")
+    if len(sides) != 2 or not all(outcomes) or not sides[1]:
+        raise SpecificationError(
+            f"The formula {formula!r} must have the outcome, one ~ and the regressors, as in 'y ~ x + z' or 'y ~ 1'."
+        )
+    # Parsing now refuses a bad formula before a large file is read.
+    for outcome in outcomes:
+        parse_expression(outcome)
+    parse_terms(sides[1])
+    return outcomes, sides[1]
+
+
+def evaluate(expression: str, table: Table) -> pd.Series:
+    """One outcome, for all n rows. A bare column keeps its type, and infinite values pass."""
+    factor = parse_expression(expression)
+    if not columns_in(factor.tree):
+        raise SpecificationError(f"The outcome {expression!r} names no column. Put arithmetic inside I(): I(y + 1).")
+    evaluator = Evaluator(table)
+    values = evaluator.column(factor.tree)
+    if isinstance(factor.tree, ast.Name):
+        return interpret(values, factor.name, table.describe_row).rename(factor.name)
+    if is_numeric(values):
+        # Otherwise log(−1) would be dropped as if it were missing.
+        _refuse_undefined(factor, values.isna().to_numpy() & evaluator.known(factor.tree), "undefined", evaluator)
+    return values.rename(factor.name)
+
+
+def as_numbers(values: pd.Series, name: str, table: Table) -> np.ndarray:
+    """(n,) float64 with NaN where missing. A word is an error that gives its row; infinite values pass."""
+    return to_numbers(values, name, table.describe_row)
+
+
+def complete_rows(rhs: str, table: Table) -> np.ndarray:
+    """(n,) whether every variable of the right-hand side, lags included, is known."""
+    evaluator = Evaluator(table)
+    complete = np.ones(len(table.frame), dtype=bool)
+    for factor in _factors(rhs):
+        complete &= evaluator.known(factor.tree)
+    return complete
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A right-hand side with all that it learnt from the sample, so that new data get the same columns.
+
+    Attributes:
+        names: The columns, as formulaic writes them: `Intercept`, `south:year`, `C(year)[T.1982]`.
+        variables: The table's columns that are used.
+        rhs: The text of the right-hand side.
+        levels: The levels of each categorical factor, with the base level first.
+        state: The constants of `center`, `scale`, `poly` and `bs`.
+    """
+
+    names: tuple[str, ...]
+    variables: tuple[str, ...]
+    rhs: str
+    levels: dict[str, list[str]] = field(hash=False)
+    state: dict[str, Any] = field(hash=False)
+
+    @property
+    def single_level(self) -> tuple[str, ...]:
+        """Categorical factors with one level in the sample. Beside an intercept they give no column."""
+        return tuple(name for name, levels in self.levels.items() if len(levels) == 1)
+
+    def matrix(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        """(rows.sum(), K) float64, with a row of NaN where a variable is missing. An unseen level is an error."""
+        rows = np.asarray(rows, dtype=bool)
+        complete = rows & complete_rows(self.rhs, table)
+        names, matrix = _design(self.rhs, Evaluator(table, complete, dict(self.state)), self.levels)
+        if names != self.names:
+            raise DataError(f"The saved columns do not match the formula {self.rhs!r}. Fit and save the model again.")
+        if len(matrix) == rows.sum():
+            return matrix
+        padded = np.full((int(rows.sum()), len(names)), np.nan)
+        padded[complete[rows]] = matrix
+        return padded
+
+    def to_dict(self) -> dict[str, Any]:
+        learnt = copy.deepcopy({"levels": self.levels, "state": self.state})
+        return {"names": list(self.names), "variables": list(self.variables), "rhs": self.rhs, **learnt}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Terms:
+        """The inverse of `to_dict`. The formula passes the same check as one that is typed."""
+        try:
+            parse_terms(saved["rhs"])
+            levels = {name: [str(level) for level in values] for name, values in saved["levels"].items()}
+            state = {key: dict(constants) for key, constants in saved["state"].items()}
+            return cls(tuple(saved["names"]), tuple(saved["variables"]), saved["rhs"], levels, state)
+        except TsmlError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise DataError(f"The saved formula is damaged ({error!r}). Save the result again.") from None
+
+
+def build_terms(rhs: str, table: Table, rows: np.ndarray) -> tuple[Terms, np.ndarray]:
+    """Learn levels and centring from the complete `rows`, and return their (rows.sum(), K) design matrix."""
+    evaluator = Evaluator(table, np.asarray(rows, dtype=bool))
+    factors = _factors(rhs)
+    variables = tuple(dict.fromkeys(table.resolve(name) for factor in factors for name in columns_in(factor.tree)))
+    levels = {factor.name: _learn_levels(factor, evaluator) for factor in factors if _is_categorical(factor, evaluator)}
+    names, matrix = _design(rhs, evaluator, levels)
+    return Terms(names, variables, rhs, levels, evaluator.state), matrix
+
+
+def _factors(rhs: str) -> list[Factor]:
+    if not isinstance(rhs, str):
+        raise SpecificationError(f"Regressors must be text, such as 'x + z', not {type(rhs).__name__}.")
+    return list({factor.name: factor for term in parse_terms(rhs) for factor in term}.values())
+
+
+def _unlagged(node: ast.expr) -> ast.expr:
+    while isinstance(node, ast.Call) and is_call(node, "lag"):
+        node = node.args[0]
+    return node
+
+
+def _is_categorical(factor: Factor, evaluator: Evaluator) -> bool:
+    node = _unlagged(factor.tree)
+    if not isinstance(node, ast.Name):
+        return is_call(node, "C")
+    values = evaluator.column(node)
+    if isinstance(values.dtype, pd.PeriodDtype):
+        raise DataError(f"{node.id!r} holds periods. Write C({node.id}) for dummies, or I({node.id}) for a trend.")
+    values = interpret(values, node.id, evaluator.table.describe_row, regressor=True)
+    return not is_numeric(values) and values.dtype.kind == "O"
+
+
+def _labels(factor: Factor, evaluator: Evaluator) -> tuple[np.ndarray, list[str]]:
+    """Each row's code, and the labels of the codes as text."""
+    codes, distinct = label_codes(evaluator.column(factor.tree))
+    _refuse_undefined(factor, evaluator.rows & (codes < 0), "undefined", evaluator)
+    # Iterating over the array keeps float32 labels short: 0.1, not 0.10000000149.
+    return codes, [label_text(label) for label in (distinct.to_numpy() if distinct.dtype.kind == "f" else distinct)]
+
+
+def _learn_levels(factor: Factor, evaluator: Evaluator) -> list[str]:
+    codes, labels = _labels(factor, evaluator)
+    counts = np.bincount(codes[evaluator.rows], minlength=len(labels))
+    levels = list(dict.fromkeys(itertools.compress(labels, counts)))
+    node = _unlagged(factor.tree)
+    settings = options(node) if isinstance(node, ast.Call) else {}
+    if "levels" in settings:
+        levels = [level for level in dict.fromkeys(map(label_text, settings["levels"])) if level in levels]
+    if "base" in settings:
+        base = label_text(settings["base"])
+        if base not in levels:
+            raise DataError(f"The base level of {factor.name} is not in the sample. Choose among {_listed(levels)}.")
+        levels = [base, *(level for level in levels if level != base)]
+    return levels
+
+
+def _listed(levels: list[str]) -> str:
+    return ", ".join(levels[:20]) + (f" and {len(levels) - 20} more" if len(levels) > 20 else "")
+
+
+def _level_codes(factor: Factor, evaluator: Evaluator, levels: list[str]) -> np.ndarray:
+    codes, labels = _labels(factor, evaluator)
+    positions = {level: i for i, level in enumerate(levels)}
+    fitted = np.array([positions.get(label, -1) for label in labels], dtype=np.int64)[codes[evaluator.rows]]
+    if (fitted < 0).any():
+        row = int(np.flatnonzero(evaluator.rows)[np.argmax(fitted < 0)])
+        raise DataError(
+            f"{factor.name} has the level {labels[codes[row]]!r} in {evaluator.table.describe_row(row)}, which the "
+            f"model has not seen. Its levels are {_listed(levels)}. Recode the value or drop the row."
+        )
+    return fitted
+
+
+def _numbers(factor: Factor, evaluator: Evaluator) -> np.ndarray:
+    """The factor on the sample's rows: (m,), or (m, k) for a basis."""
+    node = factor.tree
+    values = evaluator.basis(node) if isinstance(node, ast.Call) and is_call(node, "poly", "bs") else None
+    if values is None:
+        values = evaluator.numbers(node)
+    sample = values if evaluator.rows.all() else values[evaluator.rows]
+    if not np.isfinite(sample).all():
+        for problem, test in (("infinite", np.isinf), ("undefined", np.isnan)):
+            wrong = test(values).reshape(len(values), -1).any(axis=1)
+            _refuse_undefined(factor, evaluator.rows & wrong, problem, evaluator)
+    return sample
+
+
+def _refuse_undefined(factor: Factor, wrong: np.ndarray, problem: str, evaluator: Evaluator) -> None:
+    if not wrong.any():
+        return
+    row = int(np.argmax(wrong))
+    inputs = ""
+    if not isinstance(factor.tree, ast.Name) and not any(is_call(node, "lag") for node in _expressions(factor.tree)):
+        cells = {name: evaluator.column(ast.Name(name)).iloc[row] for name in columns_in(factor.tree)}
+        inputs = "".join(f", where {name} is {label_text(cell)}" for name, cell in cells.items())
+    others = f" ({wrong.sum()} rows in all)" if wrong.sum() > 1 else ""
+    raise DataError(
+        f"{factor.name} is {problem} in {evaluator.table.describe_row(row)}{inputs}{others}. "
+        "Correct the data, drop those rows or change the term."
+    )
+
+
+def _expressions(tree: ast.expr) -> list[ast.expr]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.expr)]
+
+
+def _design(rhs: str, evaluator: Evaluator, levels: dict[str, list[str]]) -> tuple[tuple[str, ...], np.ndarray]:
+    values = {
+        factor.name: _level_codes(factor, evaluator, levels[factor.name])
+        if factor.name in levels
+        else _numbers(factor, evaluator)
+        for factor in _factors(rhs)
+    }
+
+    def choices(name: str, reduced: bool) -> list[tuple[str, str, int]]:
+        """(column name, factor, which level or basis column) for each column of one factor."""
+        if name in levels:
+            prefix = "T." if reduced else ""
+            return [(f"{name}[{prefix}{level}]", name, i) for i, level in enumerate(levels[name])][reduced:]
+        if values[name].ndim == 1:
+            return [(name, name, 0)]
+        return [(f"{name}[{i + 1}]", name, i) for i in range(values[name].shape[1])]
+
+    def column(name: str, i: int) -> np.ndarray:
+        return values[name] == i if name in levels else values[name] if values[name].ndim == 1 else values[name][:, i]
+
+    blocks = [[choices(f.name, reduced) for f, reduced in block] for block in code_terms(rhs, frozenset(levels))]
+    size = int(evaluator.rows.sum())
+    _refuse_huge(size, sum(math.prod(map(len, block)) for block in blocks), levels)
+    # As in formulaic and R, the first factor of an interaction varies fastest.
+    products = [product[::-1] for block in blocks for product in itertools.product(*block[::-1])]
+    names = tuple(":".join(part[0] for part in product) or "Intercept" for product in products)
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise SpecificationError(f"Two regressors would both be called {repeated!r}. Rename the column in the data.")
+    matrix = np.empty((size, len(names)))
+    for k, product in enumerate(products):
+        with np.errstate(all="ignore"):
+            result = reduce(np.multiply, [column(name, i) for _, name, i in product] or [np.ones(1)])
+        if len(product) > 1 and not np.isfinite(result).all():
+            row = int(np.flatnonzero(evaluator.rows)[np.argmin(np.isfinite(result))])
+            raise DataError(f"{names[k]} is infinite in {evaluator.table.describe_row(row)}. Rescale its variables.")
+        matrix[:, k] = result
+    return names, matrix
+
+
+def _refuse_huge(rows: int, columns: int, levels: dict[str, list[str]]) -> None:
+    needed = 8 * rows * columns
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    if columns <= MAX_COLUMNS and needed <= memory:
+        return
+    widest = max(levels, key=lambda name: len(levels[name]), default=None)
+    cause = f" {widest} has {len(levels[widest]):,} levels." if widest else ""
+    raise SpecificationError(
+        f"The formula gives {columns:,} columns for {rows:,} rows, which would need {needed / 1e9:.2g} GB. The limits "
+        f"are {MAX_COLUMNS:,} columns and this machine's memory.{cause} Use fewer categories or interactions."
+    )
