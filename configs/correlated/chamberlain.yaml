@@ -1,0 +1,2 @@
+_target_: tsml.Chamberlain
+columns: null

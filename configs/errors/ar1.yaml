@@ -1,0 +1,2 @@
+ar1:
+  _target_: tsml.AR1

@@ -1,0 +1,4 @@
+arma:
+  _target_: tsml.ARMA
+  p: 1
+  q: 1

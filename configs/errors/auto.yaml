@@ -1,0 +1,2 @@
+# An effect and noise for a panel; noise alone for a cross-section.
+_value_: null

@@ -1,0 +1,3 @@
+noise:
+  _target_: tsml.Heteroskedastic
+  formula: null

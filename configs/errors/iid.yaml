@@ -1,0 +1,2 @@
+noise:
+  _target_: tsml.IID

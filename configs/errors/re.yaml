@@ -1,0 +1,4 @@
+effect:
+  _target_: tsml.RandomEffect
+noise:
+  _target_: tsml.IID

@@ -1,0 +1,4 @@
+effect:
+  _target_: tsml.TimeVaryingEffect
+noise:
+  _target_: tsml.IID

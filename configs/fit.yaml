@@ -1,0 +1,11 @@
+defaults:
+  - common
+  - simulator: auto
+  - optimizer: lbfgs
+  - _self_
+
+cov_type: sandwich  # or hessian, or opg
+cluster: null  # a column coarser than the unit, for the sandwich
+fixed: null  # hold parameters, as in fixed.ar1_rho=0.5
+start: null  # starting values, as in start.latent_lag1=0.3
+device: cpu  # or cuda, or auto

@@ -1,0 +1,2 @@
+# Heckman with a latent lag, otherwise Wooldridge.
+_value_: null

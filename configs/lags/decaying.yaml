@@ -1,0 +1,2 @@
+_target_: tsml.DecayingLag
+latent: false

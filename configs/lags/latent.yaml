@@ -1,0 +1,2 @@
+_target_: tsml.LatentLag
+p: 1

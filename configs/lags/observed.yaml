@@ -1,0 +1,2 @@
+_target_: tsml.ObservedLag
+p: 1

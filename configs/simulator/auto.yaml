@@ -1,0 +1,1 @@
+_value_: auto

@@ -1,0 +1,5 @@
+_target_: tsml.GHK
+draws: 64
+sequence: sobol
+antithetic: false
+backend: auto

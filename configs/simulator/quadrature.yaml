@@ -1,0 +1,3 @@
+_target_: tsml.Quadrature
+points: 32
+adaptive: true

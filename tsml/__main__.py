@@ -1,0 +1,5 @@
+import sys
+
+from tsml.cli import main
+
+sys.exit(main())

@@ -1,0 +1,55 @@
+"""The `tsml` command. Command X is `run(config)` in tsml/cli/X.py, on configs/X.yaml."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from tsml import __version__
+from tsml.cli.usage import COMMANDS, command_help, overview
+from tsml.exceptions import SpecificationError, TsmlError, TsmlWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 0; 2 for a mistake in the input; 3 for results that cannot be trusted; 130 after Ctrl-C."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TsmlWarning)  # each is also a note in the printed summary
+            return _dispatch(arguments)
+    except TsmlError as error:
+        print(f"tsml: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("tsml: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit a legacy console
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        print(overview())
+        return 0
+    if arguments[0] == "--version":
+        print(f"tsml {__version__}")
+        return 0
+    command, *rest = arguments
+    if command not in COMMANDS:
+        raise SpecificationError(f"{command!r} is not a command. Choose from {', '.join(COMMANDS)}.")
+    if {"-h", "--help"} & set(rest):
+        print(command_help(command))
+        return 0
+    from tsml.cli import composing
+
+    request = composing.parse(rest)
+    configs = composing.compose(command, request)
+    if request.show:
+        print("---\n".join(composing.as_yaml(config) for config in configs), end="")
+        return 0
+    run = importlib.import_module(f"tsml.cli.{command}").run
+    return max([run(config) or 0 for config in configs])

@@ -1,0 +1,43 @@
+"""The folder that a command writes to."""
+
+import itertools
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tsml.cli.composing import as_yaml
+from tsml.exceptions import DataError
+from tsml.files import write_atomically
+
+
+@contextmanager
+def output_folder(config: dict[str, Any], command: str, files: Sequence[str]) -> Iterator[Path | None]:
+    """Claim config["out"] before the work starts, and add config.yaml when it is done."""
+    if config["out"] is None:
+        yield None
+        return
+    folder = Path(config["out"]).expanduser()
+    if config["out"] == "auto":
+        stem = f"runs/{command}_{time.strftime('%Y%m%d_%H%M%S')}"
+        folder = next(path for k in itertools.count() if not (path := Path(stem + f"_{k}" * bool(k))).exists())
+    try:
+        new = [path for path in (folder, *folder.parents) if not path.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(f"Cannot write to the folder {folder}: {error.strerror}. Give another in out=.") from None
+    earlier = [name for name in (*files, "config.yaml") if (folder / name).exists()]
+    if earlier and not config["overwrite"]:
+        raise DataError(f"{folder} already holds {earlier[0]}. Give another folder in out=, or add overwrite=true.")
+    try:
+        yield folder
+        write_atomically(folder / "config.yaml", as_yaml(config))
+        print(f"Results are in {folder}", file=sys.stderr)
+    finally:
+        for path in new:  # a run that failed leaves no empty folders
+            with suppress(OSError):
+                path.rmdir()

@@ -1,0 +1,68 @@
+"""Models and options from plain nested dictionaries, as the files in configs/ give them."""
+
+import importlib
+import inspect
+import operator
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+from tsml.exceptions import SpecificationError
+
+MODEL_KEYS = ("unit", "time", "lower", "upper", "errors", "lags", "initial", "correlated", "weights", "offset")
+FIT_KEYS = ("simulator", "cov_type", "cluster", "start", "fixed", "optimizer", "device", "seed", "progress")
+
+
+def locate(target: str) -> Any:
+    """The object with this dotted name."""
+    module, _, name = str(target).rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SpecificationError(
+            f"Cannot find {target} ({error}). Your own module must be in the working folder or the config folder."
+        ) from None
+
+
+def call(function: Any, *arguments: Any, **options: Any) -> Any:
+    """`function(...)`, where an argument that it does not take is the user's mistake."""
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError as error:
+        raise SpecificationError(f"{function.__name__}: {error}. Check the settings for it.") from None
+    return function(*arguments, **options)
+
+
+def build(node: Any) -> Any:
+    """A mapping with `_target_` becomes that call, and one with only `_value_` that value."""
+    if isinstance(node, list | tuple):
+        return [build(entry) for entry in node]
+    if not isinstance(node, Mapping):
+        return node
+    if set(node) == {"_value_"}:
+        return node["_value_"]
+    options = {key: build(value) for key, value in node.items() if key != "_target_"}
+    return call(locate(node["_target_"]), **options) if "_target_" in node else options
+
+
+def _sum(built: Any) -> Any:
+    """One module, or several by name or in a list, which are added."""
+    parts = list(built.values()) if isinstance(built, dict) else built if isinstance(built, list) else [built]
+    parts = [part for part in parts if part is not None]
+    return reduce(operator.add, parts) if parts else None
+
+
+def build_model(config: Mapping[str, Any], data: Any) -> Any:
+    """The class in config["model"], with that node's own settings and those of MODEL_KEYS that are not null."""
+    options = {key: build(config.get(key)) for key in MODEL_KEYS}
+    options |= {key: _sum(options[key]) for key in ("errors", "lags")}
+    options |= {key: build(value) for key, value in config["model"].items() if key != "_target_"}
+    formula = [] if config.get("formula") is None else [config["formula"]]
+    given = {key: value for key, value in options.items() if value is not None}
+    return call(locate(config["model"]["_target_"]), *formula, data=data, **given)
+
+
+def fit_options(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit` that are not null."""
+    options = {key: build(config.get(key)) for key in FIT_KEYS}
+    return {key: value for key, value in options.items() if value is not None}

@@ -1,0 +1,34 @@
+"""Exact linear dependence among columns, whatever their scales."""
+
+import numpy as np
+
+_TOLERANCE = 1e-11  # of a column's length; the cube of a calendar year keeps 1e-9 of it
+_CHUNK = 100_000
+
+
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """A square upper triangular R with RᵀR = matrixᵀ matrix, without squaring the condition number."""
+    result = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for start in range(0, len(matrix) if matrix.shape[1] else 0, _CHUNK):
+        result = np.linalg.qr(np.concatenate([result, matrix[start : start + _CHUNK]]), mode="r")
+    return result
+
+
+def dependencies(matrix: np.ndarray) -> dict[int, list[int]]:
+    """Each column that is a combination of earlier ones, with those that it is made of."""
+    reduced = triangle(matrix)
+    lengths = np.linalg.norm(reduced, axis=0)
+    reduced = reduced / np.where(lengths > 0, lengths, 1)
+    if (np.abs(reduced.diagonal()) > _TOLERANCE).all():
+        return {}
+    basis, kept, found = np.zeros((len(reduced), 0)), [], {}  # type: ignore[var-annotated]
+    for j, column in enumerate(reduced.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > _TOLERANCE:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(j)
+        else:
+            weights = np.linalg.solve(basis.T @ reduced[:, kept], basis.T @ column)
+            found[j] = [k for k, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-7]
+    return found

@@ -1,0 +1,143 @@
+"""The rows that a model uses, and their padded tensors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from tsml.data.panel import ABSENT, MAIN, Columns, Panel
+from tsml.data.table import Table
+from tsml.exceptions import DataError
+
+BUDGET = 4_000_000  # numbers in a batch's largest tensor
+_WORTH_A_BATCH = 60_000  # numbers of padding that cost as much as one more batch
+
+
+@dataclass(frozen=True)
+class Batch:
+    """N units padded to T cells. Padding is missing, with zero regressors."""
+
+    units: np.ndarray  # (N,) their positions in the sample
+    rows: np.ndarray  # (N, T) their rows in the sample; the padding repeats the last
+    present: np.ndarray  # (N, T) false for padding
+    panel: Panel  # G distinct patterns
+    pattern: Tensor  # (N,)
+    design: Tensor  # (N, T, K)
+    offset: Tensor  # (N, T)
+    value: Tensor  # (N, T) recorded outcomes; 0 where missing
+    lower: Tensor  # (N, T)
+    upper: Tensor  # (N, T)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """n rows of a table, in its order: those in the likelihood and those that supply their lags."""
+
+    columns: Columns
+    rows: np.ndarray  # (n,) in the table
+    role: np.ndarray  # (n,) see tsml.data.panel
+    design: np.ndarray  # (n, K)
+    offset: np.ndarray  # (n,)
+    value: np.ndarray  # (n,) NaN where missing
+    lower: np.ndarray  # (n,) −∞ and ∞ for a row that only supplies a lag
+    upper: np.ndarray  # (n,)
+    rule: np.ndarray  # (n, m) see tsml.outcomes.base
+    dropped: dict[str, int]  # rows outside the likelihood, by reason
+
+    def __deepcopy__(self, memo: dict) -> "Sample":
+        return self  # never changed, so the copies of a model share it
+
+    @property
+    def table(self) -> Table:
+        return self.columns.table
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """(N,) each unit's first row."""
+        return np.flatnonzero(np.diff(self.table.unit[self.rows], prepend=-1))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=len(self.rows))
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """(n,) each row's unit, from 0 to N−1."""
+        return np.repeat(np.arange(len(self.starts)), self.lengths)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return self.table.units[self.table.unit[self.rows[self.starts]]]
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """(n,) the rows that count as observations."""
+        return (self.role >= MAIN) & ~np.isnan(self.value)
+
+    def by_unit(self, values: np.ndarray, name: str, remedy: str) -> np.ndarray:
+        """(N,) from values over the table's rows that must be known and constant within a unit; NaN is missing."""
+        rows, unit = self.rows[self.observed], self.unit[self.observed]
+        result = np.zeros(len(self.starts))
+        result[unit[::-1]] = values[rows[::-1]]
+        for wrong, problem in [(np.isnan(values[rows]), "is missing"), (values[rows] != result[unit], "changes")]:
+            if wrong.any():
+                raise DataError(f"{name} {problem} in {self.table.describe_row(int(rows[wrong.argmax()]))}. {remedy}")
+        return result
+
+    def row_panel(self, like: Tensor, limit: int | None = None) -> Panel:
+        """Each modelled row as a unit of its own; evenly spaced ones if there are more than `limit`."""
+        rows = np.flatnonzero(self.role >= MAIN)[:, None]
+        if limit is not None and len(rows) > limit:
+            rows = rows[np.linspace(0, len(rows) - 1, limit).astype(int)]
+        return Panel(self.columns, self.rows[rows], self.role[rows], like)
+
+    def batch(self, units: np.ndarray, like: Tensor) -> Batch:
+        """These units as tensors with the device and precision of `like`."""
+        lengths = self.lengths[units, None]
+        steps = np.arange(lengths.max())
+        rows, present = self.starts[units, None] + np.minimum(steps, lengths - 1), steps < lengths
+        source, role = self.rows[rows], np.where(present, self.role[rows], ABSENT)
+        traits = [role, *(values[source] for values in self.columns.used.values())]
+        if self.table.period is not None:
+            traits.append(self.table.period[source])
+        first, pattern = _distinct(np.concatenate(traits, 1))
+
+        def padded(values: np.ndarray, fill: float) -> Tensor:
+            values = values[rows]
+            values[~present] = fill
+            return torch.from_numpy(values).to(like)
+
+        return Batch(
+            units, rows, present, Panel(self.columns, source[first], role[first], like),
+            torch.from_numpy(pattern).to(like.device), padded(self.design, 0), padded(self.offset, 0),
+            padded(self.value, 0).nan_to_num(0), padded(self.lower, -np.inf), padded(self.upper, np.inf),
+        )  # fmt: skip
+
+    def batches(self, like: Tensor, footprint: Callable[[int], int], units: Any = None) -> Iterator[Batch]:
+        """All units, or those given, grouped by length. `footprint(T)` is the numbers that one unit takes."""
+        units = np.arange(len(self.starts)) if units is None else np.asarray(units)
+        units = units[np.argsort(self.lengths[units], kind="stable")]
+        lengths, firsts = np.unique(self.lengths[units], return_index=True)
+        ends = np.append(firsts[1:], len(units))
+        end, longest = len(units), int(lengths[-1])
+        for k in range(len(lengths) - 1, -1, -1):
+            shorter = int(lengths[k - 1])
+            if k == 0 or ends[k - 1] * (footprint(longest) - footprint(shorter)) > _WORTH_A_BATCH:
+                group = units[firsts[k] : end]
+                for part in np.array_split(group, min(len(group), -(-len(group) * footprint(longest) // BUDGET))):
+                    yield self.batch(part, like)
+                end, longest = firsts[k], shorter
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each distinct row, and each row's number among those."""
+    if (rows == rows[0]).all():
+        return np.zeros(1, dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
+    packed = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+    _, first, pattern = np.unique(packed, return_index=True, return_inverse=True)
+    return first, pattern

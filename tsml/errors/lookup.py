@@ -1,0 +1,42 @@
+"""Helpers for modules whose parameters belong to columns or to periods."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from tsml.data.panel import Panel
+from tsml.exceptions import DataError, SpecificationError
+from tsml.parameters import Component
+
+
+def as_formula(owner: object, columns: str | Sequence[str]) -> str:
+    """A right-hand side from itself, or from a list of column names."""
+    if isinstance(columns, str) and columns.strip(" ~"):
+        return columns.strip().removeprefix("~")
+    if (
+        isinstance(columns, Sequence)
+        and columns
+        and all(isinstance(name, str) and name.strip(" ~") for name in columns)
+    ):
+        return " + ".join(f"`{name}`" if " " in name and "(" not in name else name for name in columns)
+    raise SpecificationError(f'{type(owner).__name__} needs columns, as in "kids + age", not {columns!r}.')
+
+
+def term_names(module: Component, panel: Panel) -> tuple[str, ...]:
+    names = panel.terms(module.formulas[0])
+    if not names:
+        raise SpecificationError(f"{type(module).__name__}({module.formulas[0]!r}) names no column but the intercept.")
+    return names
+
+
+def period_index(module: Component, periods: np.ndarray, panel: Panel, needed: np.ndarray) -> Tensor:
+    """Each row's place in the sorted `periods`, and 0 where it is not `needed`."""
+    index = np.searchsorted(periods, panel.periods).clip(max=len(periods) - 1)
+    unseen = needed & (periods[index] != panel.periods)
+    if unseen.any():
+        raise DataError(
+            f"{type(module).__name__} has no parameters for the period {panel.label(panel.periods[unseen][0])}, "
+            "which was not in the data of the fit."
+        )
+    return panel.tensor(index * needed)

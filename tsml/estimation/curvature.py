@@ -1,0 +1,68 @@
+"""The Hessian, and the covariance estimators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsml.estimation.lbfgs import Point
+from tsml.estimation.objective import Objective
+
+COV_TYPES = ("sandwich", "hessian", "opg")
+FLAT = 1e-5  # curvature along a basis vector, where about 1 is usual, below which the data say nothing
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Minus the Hessian: `sizes` along the columns of `axes`, in increasing order, and zero between them."""
+
+    sizes: np.ndarray  # (free,)
+    axes: np.ndarray  # (P, free)
+
+    @property
+    def root(self) -> np.ndarray:
+        """A with AAᵀ the inverse, over the directions in which the likelihood falls."""
+        firm = self.sizes > FLAT
+        return self.axes[:, firm] / np.sqrt(self.sizes[firm])
+
+    @property
+    def weakest(self) -> float:
+        return float(self.sizes.min(initial=np.inf))
+
+    def distance(self, gradient: np.ndarray) -> float:
+        """gᵀH⁻¹g"""
+        return float(np.sum((gradient @ self.root) ** 2))
+
+
+def measure(objective: Objective, point: Point, basis: np.ndarray, central: bool) -> Curvature:
+    """Differences of the autograd gradient, over a thousandth of a standard error along each basis vector."""
+    step, rows = 1e-3 if central else 1e-4, []
+    for direction in basis.T:
+        ahead = objective(point.x + step * direction)[1]
+        behind = objective(point.x - step * direction)[1] if central else point.gradient
+        rows.append((behind - ahead) @ basis / (step * (1 + central)))
+    matrix = np.nan_to_num(np.reshape(rows, (len(rows), len(rows))), posinf=0, neginf=0)
+    sizes, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return Curvature(sizes, basis @ vectors)
+
+
+def covariance_root(
+    kind: str, curvature: Curvature, scores: np.ndarray, objective: Objective, clusters: np.ndarray | None
+) -> np.ndarray:
+    """A (P, m) matrix whose outer product is the covariance of the stored parameters.
+
+    The sandwich has the factor G/(G−1) for G units or clusters. The other two read weights as frequencies.
+    """
+    root, weights = curvature.root, objective.weights[:, None]
+    scores = scores @ root
+    if kind == "hessian":
+        return root / np.sqrt(objective.weight_scale)
+    if kind == "opg":
+        sizes, vectors = np.linalg.eigh(scores.T @ (weights * scores) * objective.weight_scale)
+        return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * objective.weight_scale, sizes, np.nan))
+    scores = scores * weights
+    if clusters is not None:
+        totals = np.zeros((clusters.max() + 1, scores.shape[1]))
+        np.add.at(totals, clusters, scores)
+        scores = totals
+    sizes, vectors = np.linalg.eigh(scores.T @ scores * (len(scores) / max(len(scores) - 1, 1)))
+    return root @ vectors * np.sqrt(sizes.clip(0))

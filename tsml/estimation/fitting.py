@@ -1,0 +1,166 @@
+"""One fit, from its options to its result."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from tsml.estimation import accuracy, diagnosis, maximum
+from tsml.estimation.curvature import COV_TYPES, covariance_root
+from tsml.estimation.lbfgs import LBFGS, Point
+from tsml.estimation.objective import Objective
+from tsml.estimation.progress import Progress
+from tsml.estimation.protocol import Estimable, Start
+from tsml.estimation.search import Search
+from tsml.exceptions import SpecificationError, TsmlWarning
+from tsml.parameters import Parameters, flatten
+from tsml.results.estimates import Estimates
+from tsml.results.result import Result
+from tsml.settings import checked_seed, one_of
+from tsml.simulators import choice
+from tsml.simulators.base import Simulator
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Model.fit`."""
+
+    simulator: str | Simulator = "auto"
+    cov_type: str = "sandwich"
+    cluster: str | None = None
+    start: Mapping[str, float] | None = None
+    fixed: Mapping[str, float] | None = None
+    optimizer: str | LBFGS = "lbfgs"
+    device: str | torch.device | None = None
+    seed: int = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        one_of("cov_type", self.cov_type, COV_TYPES)
+        checked_seed(self.seed)
+        if not isinstance(self.optimizer, LBFGS):
+            one_of("optimizer", self.optimizer, ["lbfgs"])
+        if self.cluster is not None and self.cov_type != "sandwich":
+            raise SpecificationError(f"cluster needs cov_type='sandwich', not {self.cov_type!r}.")
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+        torch.zeros(1, dtype=torch.float64, device=chosen).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise SpecificationError(f"The device {device!r} is not available here. Use 'cpu', or 'auto'.") from None
+    return chosen
+
+
+def fit(model: Estimable, options: Options) -> Result:
+    """Fit `model`, which is left at the estimates and belongs to the result."""
+    if options.device is not None:
+        model.to(resolve_device(options.device))
+    model.requires_grad_(True)
+    simulator, parameters = model.simulator(options.simulator), Parameters(model)
+    clusters = None if options.cluster is None else model.clusters(options.cluster)
+    if options.fixed is not None:
+        parameters.hold(options.fixed)
+    model.check()
+    simulator.check(model)
+    if simulator.quasi and options.cov_type != "sandwich":
+        options = replace(options, cov_type="sandwich")
+    starts = _starts(model, parameters, options.start)
+    optimizer = options.optimizer if isinstance(options.optimizer, LBFGS) else LBFGS()
+    automatic = choice.is_auto(options.simulator)
+    # The plain rule is inexact even for uncensored units.
+    exact = simulator.quasi or (model.closed_form and getattr(simulator, "adaptive", True))
+    with Progress(options.progress) as progress:
+        objective = Objective(model, simulator.resized(1) if exact else simulator, options.seed, progress)
+        search = Search(objective, optimizer, starts[0])
+        peaks = maximum.explore(search, starts, progress)
+        top = maximum.settle(search, peaks[0].x, optimizer.tolerance, automatic, exact, progress)
+        estimates, alarms = _estimates(search, top, peaks[1:], options, optimizer, clusters)
+    for alarm in alarms:
+        warnings.warn(alarm, TsmlWarning, stacklevel=3)
+    return model.result_class(estimates, model.describe(), model)
+
+
+def _starts(model: Estimable, parameters: Parameters, given: Mapping[str, float] | None) -> list[Start]:
+    """The model's starts, or one with the user's values in it. Leaves the parameters at the model's first."""
+    held = {name for name, is_held in zip(parameters.names, parameters.held, strict=True) if is_held}
+
+    def free(values: Mapping[str, float]) -> dict[str, float]:
+        return {name: value for name, value in values.items() if name not in held}
+
+    starts = [replace(start, values=free(start.values)) for start in model.starts()]
+    base = parameters.values()
+    starts = [replace(start, values=free(base) | start.values) for start in starts]
+    parameters.assign(starts[0].values, what="the starting values")
+    if given is None or not (chosen := free(parameters.checked(given, "start"))):
+        return starts
+    return [Start(starts[0].values | chosen, (), starts[0].prior)]
+
+
+def _estimates(
+    search: Search, top: maximum.Maximum, others: list[Point], options: Options, optimizer: LBFGS,
+    clusters: np.ndarray | None,
+) -> tuple[Estimates, list[str]]:  # fmt: skip
+    objective, parameters, survey = search.objective, search.parameters, top.survey
+    loglik, loglik_error = survey.point.value, top.noise.loglik if top.noise else 0.0
+    if top.noise and objective.simulator.stochastic and choice.is_auto(options.simulator):
+        loglik, loglik_error = accuracy.sharper_loglik(objective, survey, top.noise)
+    second_peaks = diagnosis.other_peaks(search, top, others)
+    parameters.raw = survey.point.x
+    jacobian = parameters.jacobian()
+    root = covariance_root(options.cov_type, top.curvature, survey.scores, objective, clusters)
+    verdict = diagnosis.judge(search, top, jacobian, optimizer.tolerance)
+    natural = jacobian @ root
+    natural[parameters.held | verdict.undetermined] = np.nan
+    noise = accuracy.errors(top.noise, top.curvature.root, jacobian) if top.noise else np.zeros(len(natural))
+    share = accuracy.worst_share(noise, np.linalg.norm(natural, axis=1))
+    groups = objective.units if clusters is None else int(clusters.max()) + 1
+    alarms = verdict.alarms + diagnosis.inference_alarms(objective, options.cov_type, groups, share, root)
+    shown, values = ~parameters.hidden, parameters.values()
+    estimates = Estimates(
+        names=[name for name, visible in zip(parameters.names, shown, strict=True) if visible],
+        values=np.array(list(values.values()))[shown],
+        covariance=natural[shown] @ natural[shown].T,
+        simulation_errors=noise[shown],
+        derived=_derived(objective, root, verdict.undetermined),
+        constants={name: values[name] for name, visible in zip(parameters.names, shown, strict=True) if not visible},
+        fixed=[
+            name
+            for name, held in zip(parameters.names, parameters.held & shown, strict=True)
+            if held and name not in top.corners
+        ],
+        corners={name: score * objective.weight_scale for name, score in top.corners.items()},
+        loglik=loglik * objective.weight_scale,
+        loglik_error=loglik_error * objective.weight_scale,
+        nobs=int(objective.model.data.observed.sum()),
+        n_units=objective.units,
+        converged=verdict.converged,
+        iterations=search.climber.iterations,
+        distance=top.curvature.distance(survey.point.gradient),
+        method=objective.simulator.describe() if top.noise or objective.simulator.quasi else "exact",
+        quasi=objective.simulator.quasi,
+        cov_type=options.cov_type,
+        cluster=options.cluster,
+        n_clusters=groups,
+        seed=options.seed,
+        notes=[*alarms, *verdict.notes, *second_peaks, *objective.model.remarks()],
+    )
+    return estimates, alarms
+
+
+@torch.enable_grad()
+def _derived(objective: Objective, root: np.ndarray, undetermined: np.ndarray) -> dict[str, tuple[float, float]]:
+    """The model's derived quantities with their delta-method errors."""
+    found = {}
+    for name, value in objective.model.derived().items():
+        slopes = flatten(
+            torch.autograd.grad(value, objective.parameters.tensors, retain_graph=True, materialize_grads=True)
+        )
+        known = slopes.any() and not slopes[undetermined].any()
+        found[name] = float(value.detach()), float(np.linalg.norm(slopes @ root)) if known else np.nan
+    return found

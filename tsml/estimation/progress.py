@@ -1,0 +1,41 @@
+"""A one-line display on standard error, for fits that take a while."""
+
+import sys
+import time
+from typing import Any
+
+_PATIENCE = 2.0  # seconds before it appears unasked
+_LOG_EVERY = 5.0  # seconds between lines where standard error is a file
+
+
+class Progress:
+    def __init__(self, wanted: bool | None) -> None:
+        self._terminal = bool(getattr(sys.stderr, "isatty", bool)()) or "ipykernel" in sys.modules
+        self._enabled = self._terminal if wanted is None else wanted
+        self._began = time.monotonic()
+        self._due = self._began + (0 if wanted else _PATIENCE)
+        self._status: Any = None
+        self.stage = "Starting"
+
+    def __call__(self, loglik: float) -> None:
+        now = time.monotonic()
+        if not self._enabled or now < self._due:
+            return
+        text = f"{self.stage}: log-likelihood {loglik:,.3f} after {now - self._began:.0f} s"
+        self._due = now + (0.1 if self._terminal else _LOG_EVERY)
+        if not self._terminal:
+            print(text, file=sys.stderr, flush=True)
+            return
+        if self._status is None:
+            from rich.console import Console
+
+            self._status = Console(stderr=True).status(text)
+            self._status.start()
+        self._status.update(text)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._status is not None:
+            self._status.stop()

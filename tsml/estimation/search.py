@@ -1,0 +1,92 @@
+"""Runs of the optimiser, with the plan and the preconditioner refreshed between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from tsml.data.collinearity import triangle
+from tsml.estimation.lbfgs import LBFGS, Climber, Point
+from tsml.estimation.objective import Objective
+from tsml.estimation.protocol import Start
+from tsml.exceptions import EstimationError
+from tsml.parameters import Variance
+
+ROUGH = 0.05  # gᵀH⁻¹g at which a pilot run stops
+_RUN = 15  # iterations between refreshes
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A point with each unit's unweighted log-likelihood and score, and a basis in which the curvature is near I."""
+
+    point: Point
+    values: np.ndarray  # (N,)
+    scores: np.ndarray  # (N, P)
+    basis: np.ndarray  # (P, free)
+
+
+class Search:
+    def __init__(self, objective: Objective, optimizer: LBFGS, start: Start) -> None:
+        """The parameters must stand at the data-based `start`, which tells the size of the variances."""
+        self.objective, self.parameters = objective, objective.parameters
+        self.variances = self.parameters.of_kind(Variance)
+        raw = np.abs(self.parameters.raw)
+        self.reach = np.where(self.variances & (raw > 0), raw, [domain.reach for domain in self.parameters.domains])
+        self.climber = Climber(self.reach, optimizer.max_iterations)
+        self._prior = np.zeros((len(next(iter(start.prior.values()), ())), len(raw)))
+        for name, column in start.prior.items():
+            self._prior[:, self.parameters.position[name]] = column
+
+    def survey(self, x: np.ndarray) -> Survey:
+        values, scores = self.objective.scores(x)
+        weights, undefined = self.objective.weights, ~(np.isfinite(values) & np.isfinite(scores).all(1))
+        if undefined.any():
+            raise EstimationError(
+                f"The log-likelihood of unit {self.objective.model.data.labels[undefined.argmax()]} or its gradient is "
+                "undefined. Its covariance may not be positive definite: check `start`, `fixed` and the errors."
+            )
+        gradient, free = weights @ scores, ~self.parameters.held
+        root = triangle(scores * np.sqrt(weights)[:, None])
+        # Scores vanish along a variance near zero and along a dummy for one unit, so they get a floor.
+        floor = np.maximum(1 / self.reach, 1e-7 * np.linalg.norm(root, axis=0) * ~self._prior.any(0))
+        bend = np.abs(gradient) / np.maximum(np.abs(x), 1e-300) * self.variances  # from squaring the stored number
+        floor = np.sqrt(floor**2 + bend + (~(root.any(0) | self._prior.any(0)) & (floor == 0)))
+        root = triangle(np.concatenate([root, self._prior, np.diag(floor)])[:, free])
+        basis = np.zeros((len(x), free.sum()))
+        basis[free] = solve_triangular(root, np.eye(len(root)), check_finite=False) if free.any() else 0
+        return Survey(Point(x, float(weights @ values), gradient), values, scores, basis)
+
+    def pilot(self, x: np.ndarray, tolerance: float = ROUGH) -> Point:
+        """Get near a peak."""
+        self.climber.pairs.clear()
+        while True:
+            self.objective.plans = None
+            if not self.objective.simulator.replans:
+                self.objective.replan(x)
+            survey = self.survey(x)
+            point, arrived = self.climber.run(self.objective, survey.point, survey.basis, tolerance, _RUN)
+            if arrived or not point.value > survey.point.value + tolerance:
+                return point
+            x = point.x
+
+    def refine(self, survey: Survey, tolerance: float) -> Point:
+        """Climb to the top with the present plan, or with a new one whenever the top is far."""
+        while True:
+            point, arrived = self.climber.run(self.objective, survey.point, survey.basis, tolerance, 2 * _RUN)
+            rise = point.value - survey.point.value
+            if rise < 2 and (arrived or not rise > 100 * tolerance):
+                return point
+            if rise >= 2:
+                self.objective.replan(point.x)
+            survey = self.survey(point.x)
+
+    def hold(self, values: dict[str, float], x: np.ndarray) -> np.ndarray:
+        self.parameters.raw = x
+        self.parameters.hold(values)
+        self.climber.pairs.clear()
+        return self.parameters.raw
+
+    def release(self, names: list[str] | tuple[str, ...]) -> None:
+        self.parameters.release(names)
+        self.climber.pairs.clear()

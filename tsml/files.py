@@ -1,0 +1,38 @@
+"""Writing files so that a reader never sees half of one."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+from tsml.exceptions import DataError
+
+
+def write_atomically(path: str | os.PathLike, content: str | bytes) -> None:
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def csv_text(table: Any, *, index: bool = False) -> str:
+    """A DataFrame as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    table = table.reset_index() if index else table
+    texts = {name: column.map(inert) for name, column in table.items() if column.dtype.kind == "O"}
+    table = table.copy()
+    for name, column in texts.items():
+        table[name] = column
+    return table.rename(columns=inert).to_csv(index=False, lineterminator="\n")

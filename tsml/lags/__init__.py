@@ -1,0 +1,1 @@
+"""How past outcomes enter the present one."""

@@ -1,0 +1,48 @@
+"""The built-in lag structures."""
+
+import torch
+from torch import Tensor
+
+from tsml.data.panel import Panel
+from tsml.lags.base import LagStructure
+from tsml.parameters import Real, Unitless
+from tsml.settings import whole_number
+
+
+class _FiniteLag(LagStructure):
+    def __init__(self, p: int = 1) -> None:
+        super().__init__()
+        self.order = whole_number(f"{type(self).__name__}'s p", p, 1, 100)
+        self.declare("coefficients", Real(), 0.0, labels=[f"{self.name}_lag{k + 1}" for k in range(self.order)])
+
+    def weights(self, panel: Panel) -> Tensor:
+        by_distance = torch.nn.functional.pad(self.coefficients, (1, 1))
+        return by_distance[panel.distance.clamp(0, self.order + 1)]
+
+
+class LatentLag(_FiniteLag):
+    """Σ_k latent_lag<k> · y*_{t−k} for k = 1..p, on the outcome before censoring."""
+
+    name = "latent"
+    latent = True
+
+
+class ObservedLag(_FiniteLag):
+    """Σ_k observed_lag<k> · y_{t−k} for k = 1..p, on the recorded outcome."""
+
+    name = "observed"
+
+
+class DecayingLag(LagStructure):
+    """Σ_{s<t} decay_weight · exp(−decay_rate · (t − s)) · y_s, on the recorded outcome or the latent one."""
+
+    name = "decay"
+
+    def __init__(self, latent: bool = False) -> None:
+        super().__init__()
+        self.latent = bool(latent)
+        self.declare("weight", Real(), start=0.2)
+        self.declare("rate", Unitless(), start=0.7)
+
+    def weights(self, panel: Panel) -> Tensor:
+        return self.weight * torch.exp(-self.rate * panel.distance.clamp_min(0).to(panel.dtype))

@@ -1,0 +1,1 @@
+"""Models: an outcome, errors, lags and initial conditions on a table."""

@@ -1,0 +1,221 @@
+"""What every model shares: fitting, and its log-likelihood at given parameters."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from tsml.data.sample import Batch, Sample
+from tsml.data.table_values import label_codes
+from tsml.estimation import fitting
+from tsml.estimation.lbfgs import LBFGS
+from tsml.estimation.protocol import Start
+from tsml.exceptions import DataError, EstimationError, SpecificationError
+from tsml.parameters import Component, Parameters, Real
+from tsml.results.description import Description
+from tsml.results.result import Result
+from tsml.settings import checked_seed
+from tsml.simulators import choice
+from tsml.simulators.base import Simulator
+from tsml.simulators.cells import Cells, FullCells
+
+MAX_PERIODS = 1_000  # rows of one unit, where its whole covariance is needed
+
+
+class LinearIndex(Component):
+    """design · β"""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__()
+        self.declare("coefficients", Real(), 0.0, labels=names)
+
+    def forward(self, design: Tensor) -> Tensor:
+        return design @ self.coefficients
+
+
+class Model(nn.Module):
+    """Gaussian vectors seen through a censoring rule. A subclass says how its parameters give the `cells`."""
+
+    data: Sample
+    index: nn.Module  # (N, T, K) regressors → (N, T)
+    weights: np.ndarray | None = None  # (N,)
+    result_class = Result
+    has_factor_form = False  # whether `cells` can give FactorCells
+
+    def cells(self, batch: Batch, index: Tensor, form: type[Cells]) -> Cells:
+        """The units' distribution and bounds, given `self.index(batch.design)`."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Refuse data or free parameters that cannot be estimated."""
+        raise NotImplementedError
+
+    def starts(self) -> list[Start]:
+        """Starting values from the data; several where the likelihood may have several peaks."""
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        raise NotImplementedError
+
+    def derived(self) -> dict[str, Tensor]:
+        """Functions of the parameters that the summary shows beside them."""
+        return {}
+
+    def explain(self) -> str | None:
+        """A cause in the data for a likelihood that is flat or has no maximum, if one can be found."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """Notes on the model at its estimates."""
+        return []
+
+    def specification(self) -> dict[str, Any]:
+        """All that `restore` needs, as plain JSON: no data, and no parameter values."""
+        raise NotImplementedError
+
+    @classmethod
+    def restore(cls, specification: dict[str, Any]) -> Self:
+        """The model without data. Only `at`, `with_data` and `specification` work on it."""
+        raise NotImplementedError
+
+    def with_data(self, data: Any) -> Self:
+        """A copy on other data, with the same columns and parameter values. The outcome may be absent."""
+        raise NotImplementedError
+
+    def predict(self, target: str, **options: Any) -> pd.Series | pd.DataFrame:
+        """At the present parameters, with the index of the user's data."""
+        raise NotImplementedError
+
+    def effects(self, target: str, **options: Any) -> Callable[[], dict[str, Tensor]]:
+        """A function that gives the marginal effects by name, differentiably, at the parameters of the moment."""
+        raise NotImplementedError
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether no unit has more than one censored cell to integrate over."""
+        censored = self.data.observed & (self.data.lower < self.data.upper)
+        return bool(np.bincount(self.data.unit[censored], minlength=1).max() <= 1)
+
+    def simulator(self, simulator: str | Simulator) -> Simulator:
+        """The object for a name, checked against this model."""
+        chosen = choice.resolve(simulator, self.has_factor_form)
+        longest = int(self.data.lengths.max())
+        if chosen.form is FullCells and longest > MAX_PERIODS:
+            label = self.data.labels[self.data.lengths.argmax()]
+            raise SpecificationError(
+                f"Unit {label} has {longest:,} rows, and the limit is {MAX_PERIODS:,}: the covariance and its derivatives "
+                f"would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an effect and "
+                "independent noise and no latent lag, has no such limit."
+            )
+        return chosen
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's device and precision."""
+        return next(self.parameters()).detach()
+
+    def batches(self, simulator: Simulator, units: Any = None) -> Iterator[Batch]:
+        like, regressors = self.like, self.data.design.shape[1]
+        return self.data.batches(
+            like, lambda length: simulator.footprint(length, like) + length * regressors // 4, units
+        )
+
+    def forward(self, units: Any = None, *, simulator: str | Simulator = "auto", seed: int = 0) -> Tensor:
+        """The differentiable log-likelihoods of the units at these positions (all by default), without weights."""
+        count, chosen = len(self.data.starts), self.simulator(simulator)
+        units = np.arange(count) if units is None else torch.as_tensor(units).cpu().numpy().reshape(-1)
+        if units.dtype.kind not in "iu" or not len(units) or units.min() < 0 or units.max() >= count:
+            raise SpecificationError(f"units must be one or more positions from 0 to {count - 1:,}.")
+        distinct, back = np.unique(units, return_inverse=True)
+        values, order = [], []
+        for batch in self.batches(chosen, distinct):
+            cells = self.cells(batch, self.index(batch.design), chosen.form)
+            values.append(chosen.loglik(cells, chosen.prepare(cells, seed=checked_seed(seed), keys=batch.units)))
+            order.append(batch.units)
+        return torch.cat(values)[torch.from_numpy(np.argsort(np.concatenate(order))[back])]
+
+    def at(self, params: Mapping[str, float]) -> Self:
+        """A copy with these parameter values, which shares the data."""
+        other = copy.deepcopy(self)
+        Parameters(other).assign(params, complete=True)
+        return other
+
+    def loglikeobs(
+        self, params: Mapping[str, float], *, simulator: str | Simulator = "auto", seed: int = 0
+    ) -> pd.Series:
+        """Each unit's log-likelihood, times its weight if there are weights. `params` maps names to values."""
+        with torch.no_grad():
+            values = self.at(params)(simulator=choice.for_values(simulator, self.has_factor_form), seed=seed)
+        loglik = pd.Series(values.cpu().double().numpy(), self.data.labels, name="loglik")
+        if loglik.isna().any():
+            raise EstimationError(
+                f"The log-likelihood of unit {loglik.index[loglik.isna()][0]} is undefined: its covariance is not "
+                "positive definite at these parameters. The transitory variance must be above zero."
+            )
+        return loglik if self.weights is None else loglik * self.weights
+
+    def clusters(self, column: str) -> np.ndarray:
+        """(N,) each unit's cluster, from 0."""
+        table = self.data.table
+        codes = label_codes(table.frame[table.resolve(column)])[0]
+        remedy = "Each unit must lie in one cluster."
+        clusters = self.data.by_unit(np.where(codes < 0, np.nan, codes), f"The cluster {column}", remedy)
+        if np.ptp(clusters) == 0:
+            raise DataError(f"The cluster {column} has one value. Clustered errors need many.")
+        return np.unique(clusters, return_inverse=True)[1]
+
+    def fit(
+        self,
+        *,
+        simulator: str | Simulator = "auto",
+        cov_type: str = "sandwich",
+        cluster: str | None = None,
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        optimizer: str | LBFGS = "lbfgs",
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Result:
+        """Maximise the likelihood. The model itself is not changed.
+
+        Args:
+            simulator: An object, or "auto", "ghk", "sequential_ghk" or "quadrature". "auto" adds draws or
+                points until the estimates no longer depend on them.
+            cov_type: "sandwich" (by unit, or by the column `cluster`), "hessian" or "opg".
+            start: Starting values by name; the others come from the data.
+            fixed: Parameters to hold at given values.
+            device: "cpu", "cuda" or "auto"; by default, where the model is.
+            seed: Of the simulator's draws.
+            progress: Whether to show progress on standard error; by default, for long fits in a terminal.
+        """
+        options = fitting.Options(simulator, cov_type, cluster, start, fixed, optimizer, device, seed, progress)
+        return fitting.fit(copy.deepcopy(self), options)
+
+    def sample(
+        self,
+        *,
+        draws: int = 2_000,
+        warmup: int = 500,
+        chains: int = 4,
+        prior: Any = None,
+        seed: int = 0,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """The posterior by Gibbs sampling with data augmentation: `draws` from each chain, after `warmup`.
+
+        `prior` maps parameter names to tsml.Normal or tsml.InverseGamma, or is "flat". The model is not changed.
+        """
+        from tsml.estimation.mcmc.sampling import sample
+
+        return sample(
+            copy.deepcopy(self), draws=draws, warmup=warmup, chains=chains, prior=prior, seed=seed, fixed=fixed,
+            start=start, workers=workers, progress=progress,
+        )  # fmt: skip

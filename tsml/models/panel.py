@@ -1,0 +1,224 @@
+"""y* = B⁻¹ (Xβ + observed lags + ε), for any outcome, errors, lags and initial condition."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from tsml.data.panel import GIVEN, Panel
+from tsml.data.sample import Batch
+from tsml.data.table import Table, build_table
+from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect
+from tsml.errors.effects import RandomEffect
+from tsml.errors.transitory import IID
+from tsml.estimation.protocol import Start
+from tsml.exceptions import DataError, SpecificationError
+from tsml.lags.base import LagStructure, LagSum, propagation
+from tsml.models import checks, description, simulation, starting
+from tsml.models.base import LinearIndex, Model
+from tsml.models.correlated import Correlated
+from tsml.models.initial import Heckman, InitialDisturbance, InitialLags, resolve
+from tsml.models.recipe import Recipe
+from tsml.outcomes.base import Outcome, Recorded
+from tsml.parameters import Parameters, Variance
+from tsml.results.description import Description
+from tsml.simulators.cells import Cells, FactorCells, FullCells
+
+
+class PanelModel(Model):
+    """The arguments that all panel models share.
+
+    Args:
+        formula: "y ~ x + C(year)".
+        data: A pandas or Polars frame, or a path.
+        unit: The column of unit identifiers. Without it, the data are a cross-section.
+        time: The column of periods. Without it, a unit's rows have no order.
+        errors: By default RandomEffect() + IID() for a panel, and IID() for a cross-section.
+        lags: LatentLag(p), ObservedLag(p), DecayingLag(), or a sum of them.
+        initial: "zero", "exogenous", "wooldridge", "heckman" or Heckman(formula). By default Heckman
+            with a latent lag, and otherwise Wooldridge.
+        correlated: Mundlak(columns) or Chamberlain(columns).
+        weights: A column of sampling weights, constant within a unit.
+        offset: A column that enters the index with the coefficient 1.
+    """
+
+    title = "Model"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        unit: str | None = None,
+        time: str | None = None,
+        errors: ErrorStructure | None = None,
+        lags: LagStructure | None = None,
+        initial: str | Heckman | None = None,
+        correlated: Correlated | None = None,
+        weights: str | None = None,
+        offset: str | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(correlated, Correlated | None):
+            raise SpecificationError(
+                f"correlated must be tsml.Mundlak(...) or tsml.Chamberlain(...), not {correlated!r}."
+            )
+        if errors is None:
+            errors = IID() if unit is None else RandomEffect() + IID()
+        # The user's modules stay as they are, so one object can serve several models.
+        disturbances = ErrorSum(copy.deepcopy(part) for part in ErrorSum([errors]).terms())
+        history = LagSum(copy.deepcopy(part) for part in LagSum([] if lags is None else [lags]).terms())
+        outcome = self._outcome()
+        formulas = tuple(
+            dict.fromkeys(text for part in (*disturbances.terms(), *history.terms()) for text in part.formulas)
+        )
+        self.recipe = Recipe(formula, *resolve(initial, history), correlated, formulas, offset, weights)
+        outcome.check_columns(self.recipe.outcomes)
+        checks.check_parts(outcome, disturbances, history, self.recipe.initial)
+
+        table = build_table(data, unit, time)
+        recorded, self.has_outcome = self._read(outcome, table)
+        self.data = self.recipe.sample(table, recorded, outcome, history)
+        outcome.setup(recorded, self.data.rows[self.data.observed])
+        rows = self.data.row_panel(torch.empty(0, dtype=torch.float64))
+        for part in (*disturbances.terms(), *history.terms()):
+            part.setup(rows)
+        self._assemble(outcome, disturbances, history)
+        if weights is not None:
+            remedy = "A sampling weight belongs to a whole unit."
+            self.weights = self.data.by_unit(table.numeric(weights), f"The weight {weights}", remedy)
+        checks.probe(self)
+
+    def _outcome(self) -> Outcome:
+        raise NotImplementedError
+
+    def _read(self, outcome: Outcome, table: Table) -> tuple[Recorded, bool]:
+        """The outcome, and whether there is one. An empty column becomes zeros, for `simulate` to replace."""
+        recorded = outcome.read(table, self.recipe.outcomes)
+        if not np.isnan(recorded.value).all():
+            return recorded, True
+        zeros = np.zeros(len(recorded.value))
+        return Recorded(zeros, zeros, zeros, recorded.rule), False
+
+    def _assemble(self, outcome: Outcome, errors: ErrorSum, lags: LagSum) -> None:
+        """Register the modules, in the order in which their parameters are reported."""
+        equations = int(self.data.role.max()) if self.recipe.initial == "heckman" else 0
+        parts = [*lags.terms(), *([InitialLags(equations, lags.latent)] if equations > 1 else [])]
+        self.index = LinearIndex(self.recipe.names or [])
+        self.order = lags.order
+        self.latent_lags = LagSum(part for part in parts if part.latent)
+        self.observed_lags = nn.ModuleList()  # one sum for each regressor that a past outcome becomes
+        for suffix in outcome.states if any(not part.latent for part in parts) else ():
+            self.observed_lags.append(LagSum(copy.deepcopy(part) for part in parts if not part.latent))
+            for part in self.observed_lags[-1].modules():
+                part.suffix = suffix  # type: ignore[assignment]
+        self.outcome, self.errors = outcome, errors
+        self.initial = InitialDisturbance(equations, bool(self._parts(True))) if equations else None
+        self.has_factor_form = not lags.latent and checks.has_factor_form(errors)
+        self._masked = lags.latent and bool((self.data.role == GIVEN).any())
+        parameters = Parameters(self)
+        if not outcome.has_scale:
+            self._normalise(parameters)
+
+    def _normalise(self, parameters: Parameters) -> None:
+        """Set the latent scale: the first transitory variance is 1, as is a binary initial equation's scale."""
+        variances = [
+            part.labels(key)[0]
+            for part in self._parts(False)
+            for key, declaration in part.declarations.items()
+            if isinstance(declaration.domain, Variance)
+        ]
+        scales = self.initial.labels("scale") if self.initial and len(self.outcome.states) == 1 else ()
+        parameters.hold(dict.fromkeys([*variances[:1], *scales], 1.0), hidden=True)
+
+    def _parts(self, persistent: bool) -> list[ErrorStructure]:
+        return [part for part in self.errors.terms() if part.persistent == persistent]
+
+    def covariance(self, panel: Panel, persistent: bool | None = None) -> Tensor:
+        """(..., T, T) of the disturbances ε; or only of their persistent part, or their transitory part."""
+        terms = []
+        for part in self.errors.terms() if persistent is None else self._parts(persistent):
+            term = part.covariance(panel)
+            if self.initial is not None:
+                multiplier = self.initial(panel, part.persistent)
+                term = term * multiplier[..., :, None] * multiplier[..., None, :]
+            terms.append(term)
+        total = sum(terms[1:], terms[0]) if terms else panel.tensor(0.0)
+        if self._masked:
+            total = total * (panel.mask[..., :, None] & panel.mask[..., None, :])
+        return total.expand(*panel.shape, panel.shape[-1])
+
+    def lag_weights(self, panel: Panel) -> tuple[Tensor | None, list[Tensor]]:
+        """(..., T, T) weights on the latent outcome, and on each regressor made of the recorded one."""
+
+        def total(lags: Any) -> Tensor:
+            first, *others = (part.used_weights(panel) for part in lags.terms())
+            return sum(others, first)
+
+        return total(self.latent_lags) if self.latent_lags.latent else None, [
+            total(lags) for lags in self.observed_lags
+        ]
+
+    def cells(self, batch: Batch, index: Tensor, form: type[Cells]) -> Cells:
+        panel, mean = batch.panel, index + batch.offset
+        latent, observed = self.lag_weights(panel)
+        if observed:
+            for weights, state in zip(observed, self.outcome.as_states(batch.value).unbind(-1), strict=True):
+                mean = mean + simulation.apply(weights, state, batch.pattern)
+        bounds = self.outcome.bounds(batch.lower, batch.upper)
+        if form is FactorCells:
+            return FactorCells(mean, *bounds, batch.pattern, *self._factor_form(panel))
+        covariance = self.covariance(panel)
+        if latent is not None:
+            spread = propagation(latent)
+            mean, covariance = simulation.apply(spread, mean, batch.pattern), spread @ covariance @ spread.mT
+        return FullCells(mean, *bounds, batch.pattern, covariance)
+
+    def _factor_form(self, panel: Panel) -> tuple[Tensor, Tensor]:
+        first, *others = (part.variance(panel) for part in self.errors.terms() if isinstance(part, Independent))
+        variance = sum(others, first)
+        effects = [part.loading(panel) for part in self.errors.terms() if isinstance(part, OneEffect)]
+        loading = effects[0] if effects else torch.zeros_like(variance)
+        if self.initial is not None:
+            variance = variance * self.initial(panel, False) ** 2
+            loading = loading * self.initial(panel, True) if effects else loading
+        return loading.expand(panel.shape), variance.expand(panel.shape)
+
+    @property
+    def closed_form(self) -> bool:
+        if self.has_factor_form:
+            return not self._parts(True) or not (self.data.observed & (self.data.lower < self.data.upper)).any()
+        return super().closed_form
+
+    def simulator(self, simulator: Any) -> Any:
+        if not self.has_outcome:
+            raise DataError(
+                f"The outcome {' + '.join(self.recipe.outcomes)} is missing in every row. Simulate it first."
+            )
+        return super().simulator(simulator)
+
+    def check(self) -> None:
+        checks.check_estimable(self)
+
+    def starts(self) -> list[Start]:
+        return starting.starts(self)
+
+    def describe(self) -> Description:
+        return description.describe(self)
+
+    def derived(self) -> dict[str, Tensor]:
+        return description.derived(self)
+
+    def explain(self) -> str | None:
+        return checks.separation(self)
+
+    def simulate(self, params: Mapping[str, float], *, seed: int = 0) -> pd.DataFrame:
+        """The data, with the outcome drawn from the model in each row that it explains.
+
+        Other rows, such as those that only supply a lag, and missing outcomes, stay as they are.
+        """
+        return simulation.simulate(self.at(params), seed)

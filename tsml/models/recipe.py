@@ -1,0 +1,226 @@
+"""From a table to a sample. The first table fixes the columns, and later ones get the same."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from tsml.data.collinearity import dependencies
+from tsml.data.formulas import Terms, build_terms, complete_rows, split_formula
+from tsml.data.panel import ABSENT, GIVEN, MAIN, Columns
+from tsml.data.sample import Sample
+from tsml.data.table import Table
+from tsml.exceptions import DataError, SpecificationError
+from tsml.lags.base import LagStructure
+from tsml.models.correlated import Correlated, lacks_variation
+from tsml.models.initial import assign_roles, equation_name
+from tsml.outcomes.base import Outcome, Recorded, refuse_rows
+
+MAX_COLUMNS = 2_000
+NO_OUTCOME = "the outcome is missing"
+
+Named = dict[str, np.ndarray]
+
+
+@dataclass
+class Recipe:
+    """How a model's regressors are made."""
+
+    formula: str
+    initial: str
+    initial_formula: str | None
+    correlated: Correlated | None
+    module_formulas: tuple[str, ...]
+    offset: str | None
+    weights: str | None
+    # Learnt from the first table:
+    terms: dict[str, Terms] = field(default_factory=dict)
+    names: list[str] | None = None
+    left_out: dict[str, str] = field(default_factory=dict)  # columns, with the reason
+
+    @property
+    def outcomes(self) -> list[str]:
+        return split_formula(self.formula)[0]
+
+    @property
+    def rhs(self) -> str:
+        return split_formula(self.formula)[1]
+
+    def sample(self, table: Table, recorded: Recorded, outcome: Outcome, lags: LagStructure) -> Sample:
+        known = ~np.isnan(recorded.value)
+        shared, reasons = self._usable(table)
+        main = complete_rows(self.rhs, table)
+        initial = main if self.initial_formula is None else complete_rows(self.initial_formula, table)
+        role = assign_roles(
+            table, self.initial, lags, known=known, exact=recorded.lower == recorded.upper, main=main & shared,
+            initial=initial & shared,
+        )  # fmt: skip
+        observed = (role >= MAIN) & known
+        reasons |= {NO_OUTCOME: ~known, "a regressor is missing": ~(main & shared)}
+        dropped = _count_dropped(table, role, observed, reasons, lags)
+        if not (observed & (role == MAIN)).any():
+            counts = "; ".join(f"{count:,} as {reason}" for reason, count in dropped.items())
+            raise DataError(f"No row is left for the main equation. Rows left out: {counts or 'none'}.")
+        rows = np.flatnonzero(role > ABSENT)
+        design = self._design(table, role, observed, recorded, outcome)
+        terms = {text: self._spread(f"module {text}", text, table, role >= MAIN) for text in self.module_formulas}
+        given = role[rows] == GIVEN
+        offset = table.numeric(self.offset)[rows] if self.offset else np.zeros(len(rows))
+        offset[given] = recorded.value[rows][given] if lags.latent else 0
+        lower, upper = np.where(given, -np.inf, recorded.lower[rows]), np.where(given, np.inf, recorded.upper[rows])
+        return Sample(
+            Columns(table, role >= MAIN, terms), rows, role[rows], design, offset, recorded.value[rows], lower, upper,
+            recorded.rule[rows], dropped,
+        )  # fmt: skip
+
+    def _usable(self, table: Table) -> tuple[np.ndarray, Named]:
+        """The rows that have all that every equation needs, and the reasons of some that do not."""
+        usable, reasons = np.ones(len(table.frame), dtype=bool), {}
+        for text in (*self.module_formulas, *([self._correlated_formula] if self.correlated else [])):
+            usable &= complete_rows(text, table)
+        if self.offset:
+            usable &= ~np.isnan(table.numeric(self.offset))
+        if self.weights:
+            weights = table.numeric(self.weights)
+            refuse_rows(weights < 0, table, f"The weight {self.weights} is negative", "Weights must be 0 or more.")
+            reasons["the weight is zero or missing"] = ~(weights > 0)
+            usable &= weights > 0
+        return usable, reasons
+
+    @property
+    def _correlated_formula(self) -> str:
+        return str(self.correlated and self.correlated.columns or self.rhs)
+
+    def _columns(self, key: str, text: str, table: Table, rows: np.ndarray) -> Named:
+        if key in self.terms:
+            matrix = self.terms[key].matrix(table, rows)
+        else:
+            self.terms[key], matrix = build_terms(text, table, rows)
+            if key == "main":
+                self.left_out |= dict.fromkeys(self.terms[key].single_level, "it has one level in the sample")
+        return dict(zip(self.terms[key].names, matrix.T, strict=True))
+
+    def _spread(self, key: str, text: str, table: Table, rows: np.ndarray) -> Named:
+        """A formula's columns but the intercept, over all rows of the table."""
+        spread = {}
+        for name, values in self._columns(key, text, table, rows).items():
+            if name != "Intercept":
+                spread[name] = np.full(len(rows), np.nan)
+                spread[name][rows] = values
+        return spread
+
+    def _design(
+        self, table: Table, role: np.ndarray, observed: np.ndarray, recorded: Recorded, outcome: Outcome
+    ) -> np.ndarray:
+        """One block of columns for each equation, zero in the rows of the others."""
+        learning = self.names is None
+        by_unit = self._correlated_columns(table, observed, learning)
+        blocks = {}
+        for k in np.unique(role[role >= MAIN]).tolist():
+            rows, unit = role == k, table.unit[role == k]
+            if k == MAIN:
+                columns = self._columns("main", self.rhs, table, rows)
+                if not outcome.has_intercept:
+                    columns.pop("Intercept", None)
+                if self.initial == "wooldridge":
+                    _add(columns, _first_outcomes(table, recorded, outcome), unit)
+                required = set(columns)
+            else:
+                columns, required = (
+                    self._columns(equation_name(k), self.initial_formula or self.rhs, table, rows),
+                    set(),
+                )
+            _add(columns, by_unit, unit)
+            prefix = f"{equation_name(k)}:" if k else ""
+            if learning:
+                # The first outcome may be a placeholder, to be simulated; a fit checks it.
+                self._prune(columns, required, prefix, constant=k == MAIN and not outcome.has_intercept)
+            blocks[k] = {prefix + name: values for name, values in columns.items()}
+        if self.names is None:
+            self.names = [name for block in blocks.values() for name in block]
+        role = role[role > ABSENT]
+        if len(self.names) > MAX_COLUMNS:
+            raise SpecificationError(
+                f"The model has {len(self.names):,} regressors, and the limit is {MAX_COLUMNS:,}. Their tensors would "
+                f"take {16e-9 * len(role) * len(self.names):,.1f} GB. Unit dummies are what RandomEffect replaces."
+            )
+        absent = set(self.names).difference(*blocks.values())
+        if any(not name.startswith("initial") for name in absent):
+            raise DataError(f"These data do not give the model's regressors {', '.join(sorted(absent))}.")
+        design = np.zeros((len(role), len(self.names)))
+        for k, block in blocks.items():
+            where = slice(None) if (role == k).all() else np.flatnonzero(role == k)
+            for j, name in enumerate(self.names):
+                if name in block:
+                    design[where, j] = block[name]
+        return design
+
+    def _correlated_columns(self, table: Table, observed: np.ndarray, learning: bool) -> Named:
+        if self.correlated is None:
+            return {}
+        if table.unit_name is None:
+            raise SpecificationError(f"{type(self.correlated).__name__} needs `unit`.")
+        by_unit: Named = {}
+        for name, values in self._columns("correlated", self._correlated_formula, table, observed).items():
+            label = f"{type(self.correlated).__name__} terms of {name}"
+            if learning and name != "Intercept" and (reason := lacks_variation(values, table, observed)):
+                self.left_out[label] = reason
+            if name != "Intercept" and label not in self.left_out:
+                by_unit |= self.correlated.expand(name, values, table, observed)
+        return by_unit
+
+    def _prune(self, columns: Named, required: set[str], prefix: str, constant: bool) -> None:
+        """Leave out the columns that repeat earlier ones, and refuse if the user asked for one of them."""
+        checked = {name: values for name, values in columns.items() if not name.startswith("initial_y")}
+        if constant and checked:
+            checked = {"the cutpoints": np.ones(len(next(iter(checked.values()))))} | checked
+        if not checked or len(checked) > MAX_COLUMNS:
+            return
+        names = list(checked)
+        for j, sources in dependencies(np.array(list(checked.values())).T).items():
+            reason = collinearity_text([names[k] for k in sources])
+            if names[j] in required:
+                raise SpecificationError(
+                    f"The regressor {names[j]} is {reason} in the {len(checked[names[j]]):,} rows of the main equation. "
+                    "Remove it from the formula."
+                )
+            self.left_out[prefix + names[j]] = f"it is {reason}"
+            del columns[names[j]]
+
+
+def collinearity_text(sources: list[str]) -> str:
+    return f"collinear with {', '.join(sources)}" if sources else "always zero"
+
+
+def _add(columns: Named, by_unit: Named, unit: np.ndarray) -> None:
+    for name, values in by_unit.items():
+        if name in columns:
+            raise SpecificationError(
+                f"The model adds a regressor {name}, and the formula has one too. Rename the column."
+            )
+        columns[name] = values[unit]
+
+
+def _first_outcomes(table: Table, recorded: Recorded, outcome: Outcome) -> Named:
+    known = np.flatnonzero(~np.isnan(recorded.value))[::-1]
+    first = np.zeros(len(table.units))
+    first[table.unit[known]] = recorded.value[known]
+    states = outcome.as_states(torch.from_numpy(first)).numpy()
+    return {f"initial_y{suffix}": values for suffix, values in zip(outcome.states, states.T, strict=True)}
+
+
+def _count_dropped(
+    table: Table, role: np.ndarray, observed: np.ndarray, reasons: Named, lags: LagStructure
+) -> dict[str, int]:
+    """Each row that is no observation, under the first reason that fits."""
+    reasons = {
+        "the outcome is missing and is integrated out": role >= MAIN,
+        "the row only supplies a lag": role == GIVEN,
+        **reasons,
+    }
+    counts, left = {f"the {reason.split()[-1]} is missing": n for reason, n in table.dropped.items()}, ~observed
+    if lags.order:
+        reasons["a lag or the initial equation's regressors are unavailable"] = left
+    for reason, rows in reasons.items():
+        counts[reason], left = int((left & rows).sum()), left & ~rows
+    return {reason: count for reason, count in counts.items() if count}

@@ -1,0 +1,159 @@
+"""Starting values for a panel model, from a pooled censored regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+
+from tsml.data.collinearity import dependencies, triangle
+from tsml.data.panel import MAIN
+from tsml.errors.base import Independent
+from tsml.estimation.protocol import Start
+from tsml.exceptions import DataError, SpecificationError
+from tsml.models.recipe import collinearity_text
+from tsml.models.simulation import apply
+from tsml.parameters import Parameters, Real, Variance
+from tsml.simulators.fused.planning import truncated_moments
+
+if TYPE_CHECKING:
+    from tsml.models.panel import PanelModel
+
+_EM_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Pooled:
+    coefficients: dict[str, float]
+    deviation: float
+    expected: np.ndarray  # each row's latent outcome, less its offset
+    residuals: np.ndarray
+    root: np.ndarray  # of XᵀX
+
+
+def pooled(names: list[str], design: np.ndarray, lower: np.ndarray, upper: np.ndarray, has_scale: bool) -> Pooled:
+    """A few EM steps for independent censored rows. Without a scale, the deviation is 1."""
+    root = triangle(design)
+    ends = np.stack([np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)])
+    expected, spread = ends.mean(0), 0.0
+    censored = np.flatnonzero(lower < upper)
+    if not has_scale:
+        expected = expected + 0.8 * (np.isinf(upper) * 1.0 - np.isinf(lower))
+    for step in range(_EM_STEPS if len(censored) else 1, 0, -1):
+        coefficients, residuals = np.zeros(len(names)), expected
+        for _ in range(2 if names else 0):  # the second pass mends the rounding of the first
+            half = solve_triangular(root, residuals @ design, trans="T", check_finite=False)
+            coefficients = coefficients + solve_triangular(root, half, check_finite=False)
+            residuals = expected - design @ coefficients
+        deviation = float(np.sqrt((residuals @ residuals + spread) / len(lower))) if has_scale else 1.0
+        if step > 1 and deviation > 0:
+            centre = (expected - residuals)[censored]
+            mean, variance = truncated_moments(
+                (lower[censored] - centre) / deviation, (upper[censored] - centre) / deviation
+            )
+            expected[censored], spread = centre + deviation * mean, deviation**2 * variance.sum()
+    if not deviation > 1e-12 * np.abs(expected).max():
+        raise DataError("The regressors give the outcome exactly, so there is no error to model. Check the formula.")
+    return Pooled(dict(zip(names, coefficients.tolist(), strict=True)), deviation, expected, residuals, root)
+
+
+@torch.no_grad()
+def starts(model: PanelModel) -> list[Start]:
+    """One start; or two where a lag and serial correlation compete to explain the same persistence."""
+    sample, parameters = model.data, Parameters(model)
+    rows, values = sample.observed, parameters.values()
+    held = {name for name, is_held in zip(parameters.names, parameters.held, strict=True) if is_held}
+    bounds = model.outcome.bounds(*(torch.from_numpy(end[rows]).to(model.like) for end in (sample.lower, sample.upper)))
+    lower, upper = (end.cpu().double().numpy() - sample.offset[rows] for end in bounds)
+    names, design = list(model.recipe.names or []), sample.design[rows] if not rows.all() else sample.design
+    if held.intersection(names):
+        known = design @ np.array([values[name] if name in held else 0.0 for name in names])
+        lower, upper, design = lower - known, upper - known, design[:, [name not in held for name in names]]
+        names = [name for name in names if name not in held]
+    if not model.outcome.has_intercept:
+        names, design = [*names, "the cutpoints"], np.column_stack([design, np.ones(len(design))])
+    if model.recipe.initial == "wooldridge":
+        _refuse_collinear(names, design)
+    static = pooled(names, design, lower, upper, model.outcome.has_scale)
+    latent = np.where(sample.role < MAIN, sample.offset, 0.0)
+    latent[rows] = static.expected + sample.offset[rows]
+    lags = {name: column[rows] for name, column in _lag_columns(model, parameters, latent).items() if name not in held}
+    if not lags:
+        return [_start(model, parameters, static, {})]
+    names, design = [*names, *lags], np.column_stack([design, *lags.values()])
+    _refuse_collinear(names, design)
+    dynamic = pooled(names, design, lower, upper, model.outcome.has_scale)
+    serial = [part for part in model.errors.terms() if not part.persistent and not isinstance(part, Independent)]
+    shape = {
+        name: values[name]
+        for part in serial
+        for key, declaration in part.declarations.items()
+        for name in part.labels(key)
+        if not isinstance(declaration.domain, Variance) and name not in held
+    }
+    if not shape:
+        return [_start(model, parameters, dynamic, {})]
+    return [_start(model, parameters, dynamic, shape), _start(model, parameters, static, dict.fromkeys(lags, 0.0))]
+
+
+def _refuse_collinear(names: list[str], design: np.ndarray) -> None:
+    for j, sources in dependencies(design).items():
+        raise SpecificationError(
+            f"The regressor {names[j]} is {collinearity_text([names[k] for k in sources])}. Remove one of them, "
+            "or change `lags` or `initial`; with one row a unit after the first, the lag is the first outcome."
+        )
+
+
+def _lag_columns(model: PanelModel, parameters: Parameters, latent: np.ndarray) -> dict[str, np.ndarray]:
+    """The regressor that each lag coefficient multiplies, for the coefficients that enter linearly."""
+    lags = torch.nn.ModuleList([model.latent_lags, model.observed_lags])
+    own, saved = Parameters(lags), parameters.raw
+    linear = [k for k, domain in enumerate(own.domains) if type(domain) is Real and not own.held[k]]
+    if not linear:
+        return {}
+    base = own.raw
+    base[linear] = 0
+    terms = np.zeros((len(linear) + 1, len(latent)))
+    for batch in model.data.batches(model.like, lambda length: length**2):
+        series = [batch.panel.tensor(latent[batch.rows]), *model.outcome.as_states(batch.value).unbind(-1)]
+        for row, k in zip(terms, [*linear, -1], strict=True):
+            own.raw = base + (np.arange(len(base)) == k)
+            on_latent, on_states = model.lag_weights(batch.panel)
+            for weights, past in zip([on_latent, *on_states], series, strict=False):
+                if weights is not None:
+                    row[batch.rows[batch.present]] += apply(weights, past, batch.pattern).cpu().numpy()[batch.present]
+    parameters.raw = saved
+    return {own.names[k]: row - terms[-1] for k, row in zip(linear, terms, strict=False)}
+
+
+def _start(model: PanelModel, parameters: Parameters, fit: Pooled, hold: dict[str, float]) -> Start:
+    """Split the residual variance between effect and noise, and put the coefficients on that scale."""
+    sample, values = model.data, parameters.values()
+    unit = sample.unit[sample.observed]
+    sums, squares, counts = (np.bincount(unit, part) for part in (fit.residuals, fit.residuals**2, None))
+    within = (sums @ sums - squares.sum()) / max(counts @ (counts - 1), 1) / max(squares.sum() / counts.sum(), 1e-300)
+    panel = sample.row_panel(model.like, limit=2_000)
+    sizes = {persistent: float(model.covariance(panel, persistent).mean()) for persistent in (True, False)}
+    share = float(np.clip(within, 0.15, 0.9)) if sizes[True] > 0 else 0.0
+    scale = 1.0 if model.outcome.has_scale else float(np.sqrt(sizes[False] / (1 - share)))
+    start = {}
+    for part in model.errors.terms():
+        wanted = (scale * fit.deviation) ** 2 * (share if part.persistent else 1 - share)
+        for key, declaration in part.declarations.items():
+            if isinstance(declaration.domain, Variance) and sizes[part.persistent] > 0:
+                start |= {name: values[name] * wanted / sizes[part.persistent] for name in part.labels(key)}
+    unitless = set(Parameters(model.latent_lags).names)
+    start |= {name: value * (1.0 if name in unitless else scale) for name, value in fit.coefficients.items()}
+    shift = start.pop("the cutpoints", 0.0)
+    cuts = Parameters(model.outcome)
+    if not cuts.held.any():
+        start |= {name: values[name] * scale - shift for name in cuts.names}
+    # As much information as a tenth of one row a unit: it only matters where the scores have none.
+    root = fit.root * np.sqrt(0.1 * len(sample.starts) / len(unit)) / (scale * fit.deviation)
+    columns = dict(zip(fit.coefficients, root.T, strict=True))
+    if "the cutpoints" in columns:
+        columns["cut1"] = -columns.pop("the cutpoints")
+    return Start(start | hold, tuple(hold), columns)

@@ -1,0 +1,139 @@
+"""Outcomes on the latent scale: seen exactly, censored at limits, or in brackets."""
+
+import math
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from tsml.data.formulas import as_numbers, evaluate
+from tsml.data.table import Table
+from tsml.exceptions import DataError, SpecificationError
+from tsml.outcomes.base import Outcome, Recorded, refuse_rows
+
+Limit = float | str | None
+
+
+def _numbers(expression: str, table: Table) -> np.ndarray:
+    return as_numbers(evaluate(expression, table), expression, table)
+
+
+def _at(value: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """Whether a value is the limit up to float32 rounding: a top code of 1.9 is often stored as 1.89999998."""
+    finite = value[np.isfinite(value)]
+    # The second bound keeps real differences in an outcome that lies far from zero.
+    return np.abs(value - limit) <= np.minimum(2.0**-23 * np.abs(limit), 1e-4 * finite.std() if len(finite) else 0)
+
+
+class Censored(Outcome):
+    """y = min(max(y*, lower), upper). A limit is a number, a column, or None. The rule holds both limits."""
+
+    def __init__(self, lower: Limit, upper: Limit) -> None:
+        super().__init__()
+        for name, limit in [("lower", lower), ("upper", upper)]:
+            number = isinstance(limit, Real) and not isinstance(limit, bool) and not math.isnan(limit)
+            if not (number or limit is None or isinstance(limit, str)):
+                raise SpecificationError(f"{name} must be a number or a column name, not {limit!r}.")
+        self.limits = tuple(limit if isinstance(limit, str | None) else float(limit) for limit in (lower, upper))
+        low, high = self.limits
+        if isinstance(low, float) and isinstance(high, float) and not low < high:
+            raise SpecificationError(f"lower={low:g} must be below upper={high:g}.")
+
+    def rule(self, table: Table) -> np.ndarray:
+        """(n, 2) limits. A missing value in a column of limits means that the row has none."""
+        ends = []
+        for limit, none in zip(self.limits, (-np.inf, np.inf), strict=True):
+            if isinstance(limit, str):
+                column = as_numbers(table.frame[table.resolve(limit)], limit, table)
+                ends.append(np.where(np.isnan(column), none, column))
+            else:
+                ends.append(np.array([none if limit is None else limit]))
+        return np.broadcast_to(np.stack(np.broadcast_arrays(*ends), 1), (len(table.frame), 2))
+
+    def read(self, table: Table, outcomes: list[str]) -> Recorded:
+        value, rule = _numbers(outcomes[0], table), self.rule(table)
+        low, high = rule.T
+        refuse_rows(low >= high, table, "The lower limit is not below the upper one", "Correct the limits.")
+        refuse_rows(np.isinf(value), table, f"The outcome {outcomes[0]} is infinite", "Correct it, or leave it blank.")
+        missing = np.isnan(value)
+        below, above = (value <= low) | _at(value, low), (value >= high) | _at(value, high)
+        value = np.where(below, low, np.where(above, high, value))
+        return Recorded(
+            value, np.where(below | missing, -np.inf, value), np.where(above | missing, np.inf, value), rule
+        )
+
+    def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
+        return torch.clamp(latent, rule[..., 0], rule[..., 1])
+
+    def check(self, name: str, lower: np.ndarray, upper: np.ndarray) -> None:
+        if not (lower == upper).any():
+            raise DataError(
+                f"The outcome {name} is censored in all {len(lower):,} rows, so its scale cannot be estimated. "
+                f"Check the limits ({self._limits_text()}); for a binary outcome use Probit."
+            )
+        super().check(name, lower, upper)
+
+    def _limits_text(self) -> str:
+        pairs = zip(("lower", "upper"), self.limits, strict=True)
+        return ", ".join(f"{side}={_show(limit)}" for side, limit in pairs if limit is not None)
+
+    def describe(self, recorded: Recorded, rows: np.ndarray) -> dict[str, str]:
+        facts = {}
+        for side, limit, bound in zip(("below", "above"), self.limits, (recorded.lower, recorded.upper), strict=True):
+            if limit is not None:
+                count = int(np.isinf(bound[rows]).sum())
+                facts[f"Censored {side}"] = f"{count:,} at {_show(limit)} ({count / len(rows):.1%})"
+        return facts
+
+    def beyond(self, table: Table, outcome: str, rows: np.ndarray) -> int:
+        """How many of these rows lie past a limit, and count as censored at it."""
+        value, (low, high) = _numbers(outcome, table)[rows], self.rule(table)[rows].T
+        return int((((value < low) & ~_at(value, low)) | ((value > high) & ~_at(value, high))).sum())
+
+
+def _show(limit: float | str) -> str:
+    return limit if isinstance(limit, str) else f"{limit:.10g}"
+
+
+class Bracketed(Outcome):
+    """y* is known to lie between two columns. A missing end is open, and equal ends are an exact value.
+
+    The rule says whether a row is exact. Simulated values fall in brackets between all ends in the data.
+    """
+
+    columns = 2
+    has_value = False
+
+    def read(self, table: Table, outcomes: list[str]) -> Recorded:
+        low, high = (_numbers(outcome, table) for outcome in outcomes)
+        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        wrong = (low > high) | (low == np.inf) | (high == -np.inf)
+        refuse_rows(wrong, table, f"{outcomes[0]} exceeds {outcomes[1]}", "Name the lower end first.")
+        ends = np.stack([np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)])
+        return Recorded(np.where(np.isinf(ends), np.nan, ends).mean(0), low, high, 1.0 * (low == high)[:, None])
+
+    def setup(self, recorded: Recorded, rows: np.ndarray) -> None:
+        rows = rows[recorded.lower[rows] < recorded.upper[rows]]
+        self.breaks = np.unique(np.concatenate([[-np.inf, np.inf], recorded.lower[rows], recorded.upper[rows]]))
+
+    def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
+        return latent
+
+    def write(self, value: np.ndarray, rule: np.ndarray) -> list[pd.Series]:
+        bracket = np.searchsorted(self.breaks, value)
+        ends = (np.where(rule[:, 0] > 0, value, self.breaks[index]) for index in (bracket - 1, bracket))
+        return [pd.Series(np.where(np.isinf(end), np.nan, end)) for end in ends]
+
+    def check(self, name: str, lower: np.ndarray, upper: np.ndarray) -> None:
+        super().check(name, lower, upper)
+        ends = np.concatenate([lower, upper])
+        if np.ptp(ends[np.isfinite(ends)]) == 0:
+            raise DataError(f"All brackets of {name} share one end, so the scale cannot be estimated. Use Probit.")
+
+    def describe(self, recorded: Recorded, rows: np.ndarray) -> dict[str, str]:
+        lower, upper = recorded.lower[rows], recorded.upper[rows]
+        exact, below, above = int((lower == upper).sum()), int(np.isinf(lower).sum()), int(np.isinf(upper).sum())
+        closed = len(rows) - exact - below - above
+        return {"Brackets": f"{closed:,} closed, {below:,} open below, {above:,} open above, {exact:,} exact"}

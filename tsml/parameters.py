@@ -1,0 +1,327 @@
+"""Parameters are declared once, on their natural scale, and stored unconstrained.
+
+Any step of any optimiser therefore leaves them valid.
+"""
+
+import difflib
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tsml.exceptions import SpecificationError
+
+
+class Domain:
+    """The values that a parameter may take, as a smooth map from unconstrained numbers."""
+
+    text = "a finite number"
+    low, high = -math.inf, math.inf
+    reach = 1.0  # a large step of the stored number; infinite where that depends on the units of the data
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        """The inverse of `constrain`; not finite for a value outside the domain."""
+        raise NotImplementedError
+
+
+class Real(Domain):
+    """Any number."""
+
+    reach = math.inf
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return value
+
+
+class Unitless(Real):
+    """Any number, of order one whatever the units of the data."""
+
+    reach = 1.0
+
+
+class Positive(Domain):
+    """A number above zero."""
+
+    text, low = "above 0", 0.0
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw.exp()
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return value.log()
+
+
+class Variance(Domain):
+    """A variance, in squared units of the outcome. It may be exactly zero.
+
+    It is the square of the stored number, so that a corner at zero is an ordinary smooth maximum.
+    Starting values are relative: a fit rescales them all to the data.
+    """
+
+    text, low = "0 or more", 0.0
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw * raw
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return value.sqrt()
+
+
+class Between(Domain):
+    """A number strictly between `low` and `high`."""
+
+    def __init__(self, low: float, high: float) -> None:
+        if not -math.inf < low < high < math.inf:
+            raise SpecificationError(f"Between needs finite limits with low < high, not ({low}, {high}).")
+        self.low, self.high, self.text = float(low), float(high), f"strictly between {low:g} and {high:g}"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw.tanh() * ((self.high - self.low) / 2) + (self.high + self.low) / 2
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return ((2 * value - (self.high + self.low)) / (self.high - self.low)).atanh()
+
+
+class Increasing(Domain):
+    """A vector in increasing order."""
+
+    text, reach = "in increasing order", math.inf
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return torch.cat([raw[:1], raw[1:].exp()]).cumsum(0)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return torch.cat([value[:1], value.diff().log()])
+
+
+class Correlations(Domain):
+    """The entries below the diagonal of a correlation matrix, row by row."""
+
+    text, low, high = "the entries of a positive definite correlation matrix", -1.0, 1.0
+
+    @staticmethod
+    def _triangle(entries: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        size = (1 + math.isqrt(1 + 8 * len(entries))) // 2
+        below = tuple(torch.tril_indices(size, size, -1, device=entries.device))
+        return torch.eye(size, dtype=entries.dtype, device=entries.device).index_put(below, entries), below
+
+    @classmethod
+    def matrix(cls, value: Tensor) -> Tensor:
+        triangle = cls._triangle(value)[0]
+        return triangle + triangle.tril(-1).mT
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        factor, below = self._triangle(raw)
+        factor = factor / factor.norm(dim=1, keepdim=True)
+        return (factor @ factor.mT)[below]
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(self.matrix(value))
+        return (factor / factor.diagonal()[:, None])[self._triangle(value)[1]].masked_fill(failed > 0, torch.nan)
+
+
+class StablePolynomial(Domain):
+    """Coefficients c with all roots of 1 − sign · Σ c_k zᵏ outside the unit circle (Durbin-Levinson)."""
+
+    def __init__(self, sign: int = 1) -> None:
+        self.sign, self.text = sign, "stationary" if sign > 0 else "invertible"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        value = raw[:0]
+        for partial in raw.tanh():
+            value = torch.cat([value - partial * value.flip(0), partial[None]])
+        return self.sign * value
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        value, partials = self.sign * value, []
+        while len(value):
+            value, partial = value[:-1], value[-1]
+            value = (value + partial * value.flip(0)) / (1 - partial**2)
+            partials.append(partial)
+        return torch.stack(partials[::-1]).atanh()
+
+
+@dataclass
+class Declaration:
+    domain: Domain
+    labels: tuple[str, ...] | None
+    held: dict[int, float] = field(default_factory=dict)  # entries that keep a value, whatever is stored
+    hidden: set[int] = field(default_factory=set)  # held entries that only set the scale; not reported
+
+
+class Component(nn.Module):
+    """A module whose parameters have public names. `self.<key>` reads one on its natural scale."""
+
+    name = ""  # the prefix of its parameters' names
+    suffix = ""
+    formulas: tuple[str, ...] = ()  # right-hand sides whose columns it reads; rows that lack them are dropped
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.declarations: dict[str, Declaration] = {}
+
+    def declare(
+        self, key: str, domain: Domain, start: float | Sequence[float], *, labels: Iterable[str] | None = None
+    ) -> None:
+        """Add the parameter `<name>_<key>`; or, with `labels`, a vector whose entries have those names."""
+        if not isinstance(domain, Domain):
+            raise SpecificationError(f"The domain of {key!r} must be an object such as tsml.Real(), not {domain!r}.")
+        if key not in self.declarations and hasattr(self, key):
+            raise SpecificationError(f"{type(self).__name__} already has an attribute {key!r}. Choose another key.")
+        names = None if labels is None else tuple(labels)
+        value = torch.as_tensor(start, dtype=torch.float64)
+        raw = domain.unconstrain(value.reshape(()) if names is None else value.expand(len(names))).clone()
+        if not raw.isfinite().all():
+            raise SpecificationError(f"The start of {key!r} in {type(self).__name__} must be {domain.text}: {start}.")
+        self.declarations[key] = Declaration(domain, names)
+        self.register_parameter(f"raw_{key}", nn.Parameter(raw))
+
+    def __getattr__(self, key: str) -> Any:
+        declaration = self.__dict__.get("declarations", {}).get(key)
+        if declaration is None:
+            return super().__getattr__(key)
+        return _natural(declaration, super().__getattr__(f"raw_{key}"))
+
+    def labels(self, key: str) -> tuple[str, ...]:
+        labels = self.declarations[key].labels
+        stems = (f"{self.name}_{key}" if self.name else key,) if labels is None else labels
+        return tuple(stem + self.suffix for stem in stems)
+
+
+def _natural(declaration: Declaration, raw: Any) -> Tensor:
+    value = declaration.domain.constrain(raw)
+    if not declaration.held:
+        return value
+    entries = [declaration.held.get(index, math.nan) for index in range(raw.numel())]
+    held = torch.tensor(entries, dtype=raw.dtype, device=raw.device).view(raw.shape)
+    return torch.where(held.isnan(), value, held)
+
+
+class Parameters:
+    """Every declared parameter below a module: named natural values on one side, one flat vector on the other."""
+
+    def __init__(self, module: nn.Module) -> None:
+        owners = [part for part in module.modules() if isinstance(part, Component)]
+        self._slots = [(owner, key) for owner in owners for key in owner.declarations]
+        self.names = [label for owner, key in self._slots for label in owner.labels(key)]
+        self._entries = [
+            (owner.declarations[key], k) for owner, key in self._slots for k in range(len(owner.labels(key)))
+        ]
+        self.domains = [declaration.domain for declaration, _ in self._entries]
+        self.position = {name: index for index, name in enumerate(self.names)}
+        if len(self.position) < len(self.names):
+            twice = next(name for index, name in enumerate(self.names) if self.position[name] != index)
+            raise SpecificationError(
+                f"Two parameters are called {twice!r}. Rename the column, or give one of the modules another `name`."
+            )
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [getattr(owner, f"raw_{key}") for owner, key in self._slots]
+
+    def spans(self) -> Iterator[tuple[Declaration, Tensor, slice]]:
+        """Each declaration, its stored tensor, and its place in the flat vector."""
+        start = 0
+        for (owner, key), tensor in zip(self._slots, self.tensors, strict=True):
+            yield owner.declarations[key], tensor, slice(start, start := start + tensor.numel())
+
+    @property
+    def held(self) -> np.ndarray:
+        return np.array([k in declaration.held for declaration, k in self._entries], dtype=bool)
+
+    @property
+    def hidden(self) -> np.ndarray:
+        return np.array([k in declaration.hidden for declaration, k in self._entries], dtype=bool)
+
+    def of_kind(self, domain: type[Domain]) -> np.ndarray:
+        return np.array([isinstance(own, domain) for own in self.domains], dtype=bool)
+
+    @property
+    def raw(self) -> np.ndarray:
+        return flatten(self.tensors)
+
+    @raw.setter
+    def raw(self, vector: np.ndarray) -> None:
+        source = torch.from_numpy(vector)
+        with torch.no_grad():
+            for _, tensor, span in self.spans():
+                tensor.copy_(source[span].view(tensor.shape))
+
+    def values(self) -> dict[str, float]:
+        with torch.no_grad():
+            natural = flatten(getattr(owner, key) for owner, key in self._slots)
+        return dict(zip(self.names, natural.tolist(), strict=True))
+
+    def assign(self, values: Mapping[str, Any], *, what: str = "params", complete: bool = False) -> None:
+        """Set parameters by name. With `complete`, all must be given but those that only set the scale."""
+        given = self.checked(values, what)
+        absent = [name for name, hidden in zip(self.names, self.hidden, strict=True) if not (hidden or name in given)]
+        if complete and absent:
+            raise SpecificationError(f"{what} has no value for {', '.join(absent)}.")
+        current, raw = self.values() | given, self.raw
+        for declaration, _, span in self.spans():
+            names = self.names[span]
+            if given.keys().isdisjoint(names):
+                continue
+            natural = torch.tensor([current[name] for name in names], dtype=torch.float64)
+            raw[span] = declaration.domain.unconstrain(natural).numpy()
+            if not np.isfinite(raw[span]).all():
+                shown = ", ".join(f"{name} = {current[name]:g}" for name in names)
+                raise SpecificationError(f"In {what}, {shown} must be {declaration.domain.text}.")
+            declaration.held = {k: current[names[k]] for k in declaration.held}
+        self.raw = raw
+
+    def hold(self, values: Mapping[str, Any], *, what: str = "fixed", hidden: bool = False) -> None:
+        """Set parameters, and keep them there."""
+        self.assign(values, what=what)
+        for name, value in values.items():
+            declaration, k = self._entries[self.position[name]]
+            declaration.held[k] = float(value)
+            if hidden:
+                declaration.hidden.add(k)
+
+    def release(self, names: Iterable[str]) -> None:
+        for name in names:
+            declaration, k = self._entries[self.position[name]]
+            del declaration.held[k]
+
+    def jacobian(self) -> np.ndarray:
+        """(P, P) derivatives of the natural values in the stored ones."""
+        result = np.diag(1.0 * ~self.held)
+        for declaration, tensor, span in self.spans():
+            if not isinstance(declaration.domain, Real):
+                raw = tensor.detach().cpu().double().reshape(-1).requires_grad_()
+                with torch.enable_grad():
+                    rows = [torch.autograd.grad(x, raw, retain_graph=True)[0] for x in _natural(declaration, raw)]
+                result[span, span] = torch.stack(rows).numpy()
+        return result
+
+    def checked(self, values: Mapping[str, Any], what: str) -> dict[str, float]:
+        if not hasattr(values, "items"):
+            raise SpecificationError(f"{what} must map parameter names to numbers, as in {{{self.names[0]!r}: 0.5}}.")
+        given = {}
+        for name, value in values.items():
+            if name not in self.position:
+                near = difflib.get_close_matches(str(name), self.names, n=1)
+                hint = f"Did you mean {near[0]!r}?" if near else f"The parameters are {', '.join(self.names)}."
+                raise SpecificationError(f"{what} names {name!r}, which is not a parameter of this model. {hint}")
+            try:
+                given[name] = float(value)
+            except (TypeError, ValueError):
+                raise SpecificationError(f"In {what}, {name} must be a number, not {value!r}.") from None
+        return given
+
+
+def flatten(tensors: Iterable[Tensor]) -> np.ndarray:
+    parts = [tensor.detach().reshape(-1) for tensor in tensors]
+    return torch.cat(parts).cpu().double().numpy() if parts else np.empty(0)

@@ -1,0 +1,111 @@
+"""The text summary of a fit."""
+
+import math
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from tsml.results.description import Description
+from tsml.results.estimates import Estimates, tidy_table
+
+_WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows as it prints, also at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def number(value: float, error: float = math.nan) -> str:
+    """`value` down to the third significant digit of its standard error."""
+    if math.isnan(value):
+        return ""
+    if not (math.isfinite(error) and error > 0 and math.isfinite(value)):
+        return f"{value:.5g}"
+    last = math.floor(math.log10(error)) - 2
+    if -8 <= last <= 6:
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{min(12, max(1, math.floor(math.log10(max(abs(value), error))) - last))}e}"
+
+
+def layout(title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]) -> Summary:
+    """A title, labelled facts, a table whose first row is its head and whose short rows are headings, and notes."""
+    full = [row for row in rows if len(row) > 1]
+    widths = [max(len(row[k]) for row in full) for k in range(len(rows[0]))]
+    spare = max(0, _WIDTH - sum(widths) - 2 * (len(widths) - 1))
+    widths = [width + min(3, spare // len(widths)) for width in widths]
+    widths[0] += max(0, _WIDTH - sum(widths) - 2 * (len(widths) - 1))
+    width, indent = sum(widths) + 2 * (len(widths) - 1), max(map(len, facts)) + 2
+    lines = [title, "=" * width]
+    for label, text in facts.items():
+        lines += textwrap.wrap(text, width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent)
+    for k, row in enumerate(rows):
+        if k < 2 or len(row) == 1:
+            lines.append("-" * width)
+        cells = [row[0].ljust(widths[0]), *(cell.rjust(size) for cell, size in zip(row[1:], widths[1:], strict=False))]
+        lines.append("  ".join(cells).rstrip())
+    lines.append("=" * width)
+    for note in notes:
+        lines += textwrap.wrap(note, width, initial_indent="* ", subsequent_indent="  ")
+    return Summary("\n".join(lines))
+
+
+def sample_facts(description: Description) -> dict[str, str]:
+    dropped = "; ".join(f"{count:,} where {reason}" for reason, count in description.dropped.items())
+    return description.facts | ({"Rows not counted": dropped} if dropped else {})
+
+
+def summarise(
+    estimates: Estimates, description: Description, tidy: pd.DataFrame, criteria: str, notes: list[str], alpha: float
+) -> Summary:
+    facts = sample_facts(description) | _method_facts(estimates, tidy, criteria)
+    rows = [["", "Estimate", "Std. error", "z", "P>|z|", f"[{100 - 100 * alpha:g}% conf.", "interval]"]]
+    by_name = tidy.set_index("term")
+    for heading, names in description.sections.items():
+        shown = [name for name in names if name in by_name.index]
+        rows += [[heading]] if heading and shown else []
+        for name in shown:
+            remark = "(fixed)" if name in estimates.fixed else "(corner)" if name in estimates.corners else ""
+            # Zero is the edge of a variance's range, where a z test does not apply.
+            tested = name.replace("var", "sd", 1) not in estimates.derived.keys() - {name}
+            rows.append(_row(name, by_name.loc[name], tested, remark))
+    if estimates.derived:
+        values, errors = np.array(list(estimates.derived.values())).T
+        derived = tidy_table(list(estimates.derived), values, errors, alpha)
+        rows += [["Derived"], *(_row(row["term"], row, False, "") for _, row in derived.iterrows())]
+    if estimates.constants:
+        facts["Scale"] = ", ".join(f"{name} = {value:g}" for name, value in estimates.constants.items())
+    return layout(description.title + ("" if estimates.converged else " (NOT CONVERGED)"), facts, rows, notes)
+
+
+def _row(name: str, row: pd.Series, tested: bool, remark: str) -> list[str]:
+    error = row["std_error"]
+    test = [f"{row['z']:.2f}", f"{row['p']:.3f}"] if tested and math.isfinite(row["z"]) else ["", ""]
+    estimate, spread, lower, upper = (number(row[key], error) for key in ("estimate", "std_error", "lower", "upper"))
+    return [name, estimate, remark or spread, *test, lower, upper]
+
+
+def _method_facts(estimates: Estimates, tidy: pd.DataFrame, criteria: str) -> dict[str, str]:
+    method, loglik = estimates.method, f"{estimates.loglik:,.4f}"
+    if method != "exact" and not estimates.quasi:
+        share = (estimates.simulation_errors / tidy["std_error"]).max()
+        kind = "quadrature" if "quadrature" in method else "simulation"
+        if math.isfinite(share):
+            method += f"; {kind} error {'under 0.01%' if share < 1e-4 else f'at most {share:.2%}'} of a standard error"
+        if estimates.loglik_error >= 1e-4:
+            digits = max(0, -math.floor(math.log10(estimates.loglik_error)))
+            loglik = f"{estimates.loglik:,.{digits}f} ({kind} error {estimates.loglik_error:.{digits}f})"
+    by = f"{estimates.cluster} ({estimates.n_clusters:,} clusters)" if estimates.cluster else "unit"
+    robust = (
+        "sandwich" if estimates.n_units == estimates.nobs and not estimates.cluster else f"sandwich, clustered by {by}"
+    )
+    errors = {"sandwich": robust, "hessian": "inverse Hessian", "opg": "outer product of the scores"}
+    return {
+        "Likelihood": method,
+        **({"Quasi-log-likelihood": loglik} if estimates.quasi else {"Log-likelihood": loglik, "AIC, BIC": criteria}),
+        "Standard errors": errors[estimates.cov_type],
+        "Converged": f"{'yes' if estimates.converged else 'NO'}, after {estimates.iterations} iterations",
+    }

@@ -1,0 +1,267 @@
+"""The GHK log-likelihood of each unit and its gradient, in one pass. Draws run along the lanes.
+
+With L the Cholesky factor in the planned order, cell j confines a standard normal z_j to
+(a_j − s_j, b_j − s_j), where s_j = Σ_{k<j} S_jk z_k and S is L with each row divided by its diagonal.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from tsml.simulators.fused.lanes import (
+    WIDTH,
+    kernel,
+    largest,
+    load,
+    load_xor,
+    routine,
+    spread,
+    store,
+    total,
+    where,
+)
+from tsml.simulators.fused.special import LOG_DENSITY, exp, half_line, interval, log, quantile
+from tsml.simulators.points import BITS
+
+TILE = 128  # draws taken forward and backward together; their tape stays in the first-level cache
+_STEP, _ALL_BITS = 2.0**-BITS, 2**BITS - 1
+
+# Each cell's rows in the tape: z, ∂log p/∂s (later the adjoint of s), ∂z/∂s, ∂log p/∂b, ∂z/∂b.
+_Z, _P_S, _Z_S, _P_B, _Z_B, _ROWS = 0, 1, 2, 3, 4, 5
+# The rows of `draw`: the two factors of a draw's weight, and 0 or −∞ for lanes in use or not.
+_LOG, _MASS, _UNUSED = 0, 1, 2
+# The rows of `cell`, by position.
+_A, _B, _TILT, _EXACT, _VALUE, _D_S, _D_B, _D_VALUE, _INVERSE = range(9)
+
+
+def workspace(periods: int) -> tuple[ndarray, ...]:
+    """Scratch for one thread: the tape, `draw`, `cell` and four matrices."""
+    raw = np.zeros((_ROWS * periods + 3) * TILE + 8)
+    aligned = raw[-raw.ctypes.data % 64 // 8 :][: raw.size - 8].reshape(-1, TILE)
+    return aligned[3:], aligned[:3], np.zeros((9, periods)), *np.zeros((4, periods, periods))
+
+
+@routine
+def cholesky(covariance: ndarray, order: ndarray, n: int, factor: ndarray, inverse: ndarray) -> bool:
+    for i in range(n):
+        for j in range(i + 1):
+            s = covariance[order[i], order[j]]
+            for k in range(j):
+                s -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = s * inverse[j]
+            elif s > 1e-14 * covariance[order[i], order[i]]:
+                factor[i, i] = math.sqrt(s)
+                inverse[i] = 1.0 / factor[i, i]
+            else:
+                return False
+    return True
+
+
+@routine
+def _cholesky_adjoint(
+    factor: ndarray, inverse: ndarray, adjoint: ndarray, order: ndarray, n: int, out: ndarray
+) -> None:
+    for i in range(n - 1, -1, -1):
+        s = 0.5 * adjoint[i, i] * inverse[i]
+        out[order[i], order[i]] = s
+        for k in range(i):
+            adjoint[i, k] -= 2.0 * s * factor[i, k]
+        for j in range(i - 1, -1, -1):
+            s = adjoint[i, j] * inverse[j]
+            out[order[i], order[j]] = out[order[j], order[i]] = 0.5 * s
+            adjoint[j, j] -= s * factor[i, j]
+            for k in range(j):
+                adjoint[i, k] -= s * factor[j, k]
+                adjoint[j, k] -= s * factor[i, k]
+
+
+@routine
+def _forward(
+    tape: ndarray, draw: ndarray, cell: ndarray, slopes: ndarray, first: int, n: int,
+    points: ndarray, shifts: ndarray, start: int, size: int,
+) -> None:  # fmt: skip
+    """Draw cells first..n−1 for one tile, and leave each draw's log-weight in draw[_LOG]."""
+    dimension = 0
+    for j in range(first, n):
+        a, b, tilt, row = cell[_A, j], cell[_B, j], cell[_TILT, j], _ROWS * j
+        exact, both = cell[_EXACT, j] > 0, a > -np.inf and b < np.inf
+        sign, edge = (1.0, b) if b < np.inf else (-1.0, a)  # (a, ∞) is mirrored, and its uniform too
+        bits = shifts[dimension] if sign > 0 else shifts[dimension] ^ _ALL_BITS
+        for r in range(0, size, WIDTH):
+            s = spread(tilt)
+            for k in range(first, j):
+                s += slopes[j, k] * load(tape, _ROWS * k + _Z, r)
+            u = (load_xor(points, dimension, start + r, bits) + 0.5) * _STEP
+            x, z_s = spread(0.0), spread(0.0)
+            if exact:
+                x, z_s, mass = b - s, spread(-1.0), spread(1.0)
+                exponent, p_s = LOG_DENSITY - 0.5 * x * x, x
+            elif both:
+                mirror = (a + b) - 2.0 * s > 0.0
+                low, high = where(mirror, s - b, a - s), where(mirror, s - a, b - s)
+                exponent, mass, below, above, p_low, p_high = interval(low, high)
+                u = where(mirror, 1.0 - u, u)
+                x = quantile(exponent, below + u * mass, above + (1.0 - u) * mass)
+                z_low, z_high = (1.0 - u) * exp(0.5 * (x - low) * (x + low)), u * exp(0.5 * (x - high) * (x + high))
+                x, z_s, p_s = where(mirror, -x, x), -z_low - z_high, where(mirror, p_high - p_low, p_low - p_high)
+                store(tape, row + _P_B, r, where(mirror, p_low, p_high))
+                store(tape, row + _Z_B, r, where(mirror, z_low, z_high))
+            else:
+                high = sign * (edge - s)
+                exponent, mass, above, hazard = half_line(high)
+                p_s = -sign * hazard
+                if j < n - 1:  # nothing depends on the last draw
+                    x = quantile(exponent, u * mass, (1.0 - u) + u * above)
+                    x, z_s = sign * x, -u * exp(0.5 * (x - high) * (x + high))
+            store(tape, row + _Z, r, x + tilt)
+            store(tape, row + _P_S, r, p_s)
+            store(tape, row + _Z_S, r, z_s)
+            exponent += load(draw, _UNUSED if j == first else _LOG, r) - tilt * (x + 0.5 * tilt)
+            if j > first:
+                mass *= load(draw, _MASS, r)
+            if j == n - 1 or (j - first) % 16 == 15:  # sixteen masses cannot underflow
+                exponent, mass = exponent + log(mass), spread(1.0)
+            store(draw, _LOG, r, exponent)
+            store(draw, _MASS, r, mass)
+        dimension += not exact
+
+
+@routine
+def _backward(
+    tape: ndarray, draw: ndarray, cell: ndarray, slopes: ndarray, d_slopes: ndarray, first: int, n: int, size: int
+) -> None:
+    """Add one tile's weighted derivatives; draw[_MASS] holds the weights."""
+    for j in range(n - 1, first - 1, -1):
+        row = _ROWS * j
+        both = cell[_EXACT, j] == 0 and cell[_A, j] > -np.inf and cell[_B, j] < np.inf
+        sum_s, sum_b = spread(0.0), spread(0.0)
+        for r in range(0, size, WIDTH):
+            weight = load(draw, _MASS, r)
+            d_z = -cell[_TILT, j] * weight
+            for i in range(j + 1, n):
+                d_z += slopes[i, j] * load(tape, _ROWS * i + _P_S, r)
+            d_s = weight * load(tape, row + _P_S, r) + d_z * load(tape, row + _Z_S, r)
+            store(tape, row + _P_S, r, d_s)
+            sum_s += d_s
+            if both:
+                sum_b += weight * load(tape, row + _P_B, r) + d_z * load(tape, row + _Z_B, r)
+        cell[_D_S, j] += total(sum_s)
+        if both:
+            cell[_D_B, j] += total(sum_b)
+        elif cell[_B, j] < np.inf:
+            cell[_D_B, j] = -cell[_D_S, j]
+        for k in range(first, j):
+            product = spread(0.0)
+            for r in range(0, size, WIDTH):
+                product += load(tape, row + _P_S, r) * load(tape, _ROWS * k + _Z, r)
+            d_slopes[j, k] += total(product)
+
+
+@routine
+def _simulate(
+    tape: ndarray, draw: ndarray, cell: ndarray, slopes: ndarray, d_slopes: ndarray, first: int, n: int,
+    points: ndarray, shifts: ndarray, draws: int, gradient: bool,
+) -> tuple[float, float]:  # fmt: skip
+    """The log of the mean weight, and the factor that turns the summed derivatives into its gradient."""
+    peak, weights = -np.inf, 0.0
+    for start in range(0, draws, TILE):
+        used = min(TILE, draws - start)
+        size = (used + WIDTH - 1) // WIDTH * WIDTH
+        for r in range(0, size, WIDTH):
+            store(draw, _UNUSED, r, spread(0.0))
+        for r in range(used, size):
+            draw[_UNUSED, r] = -np.inf
+        _forward(tape, draw, cell, slopes, first, n, points, shifts, start, size)
+        top = spread(peak)
+        for r in range(0, size, WIDTH):
+            top = where(load(draw, _LOG, r) > top, load(draw, _LOG, r), top)
+        before, peak = peak, largest(top)
+        if start > 0 and peak > before:
+            shrink = math.exp(before - peak)
+            weights *= shrink
+            for j in range(first, n):
+                cell[_D_S, j] *= shrink
+                cell[_D_B, j] *= shrink
+                for k in range(first, j):
+                    d_slopes[j, k] *= shrink
+        running = spread(0.0)
+        for r in range(0, size, WIDTH):
+            weight = exp(load(draw, _LOG, r) - peak)
+            store(draw, _MASS, r, weight)
+            running += weight
+        weights += total(running)
+        if gradient:
+            _backward(tape, draw, cell, slopes, d_slopes, first, n, size)
+    return peak + math.log(weights / draws), 1.0 / weights
+
+
+@kernel
+def evaluate(
+    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
+    covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, tilt: ndarray, points: ndarray,
+    shifts: ndarray, draws: int, gradient: bool, loglik: ndarray, d_mean: ndarray, d_upper: ndarray,
+    d_covariance: ndarray,
+) -> None:  # fmt: skip
+    """Fill the outputs of units begin..end−1. The derivatives must arrive as zeros."""
+    tape, draw, cell, factor, d_factor, slopes, d_slopes = scratch
+    inverse = cell[_INVERSE]
+    for unit in range(begin, end):
+        n, cells = count[unit], order[unit]
+        if not cholesky(covariance[pattern[unit]], cells, n, factor, inverse):
+            loglik[unit] = np.nan
+            continue
+        first = 0  # the exact cells before it are the same in every draw
+        while first < n and exact[unit, first]:
+            first += 1
+        value = 0.0
+        for j in range(n):
+            t = cells[j]
+            low, high, centre = lower[unit, t], upper[unit, t], mean[unit, t]
+            for k in range(min(j, first)):
+                centre += factor[j, k] * cell[_VALUE, k]
+            if exact[unit, j]:
+                value += log(inverse[j] * (high - low if high > low else 1.0))
+                low = high = 0.5 * (low + high)
+            cell[_A, j], cell[_B, j] = (low - centre) * inverse[j], (high - centre) * inverse[j]
+            cell[_TILT, j], cell[_EXACT, j] = tilt[unit, j], exact[unit, j]
+            cell[_D_S, j] = cell[_D_B, j] = 0.0
+            if j < first:
+                cell[_VALUE, j] = cell[_B, j]
+                cell[_D_VALUE, j] = -cell[_B, j]
+                value += LOG_DENSITY - 0.5 * cell[_B, j] ** 2
+            for k in range(first, j):
+                slopes[j, k], d_slopes[j, k] = factor[j, k] * inverse[j], 0.0
+        scale = 1.0
+        if first < n:
+            simulated, scale = _simulate(
+                tape, draw, cell, slopes, d_slopes, first, n, points[unit if points.shape[0] > 1 else 0],
+                shifts[unit], draws if n - first > 1 else 1, gradient,
+            )  # fmt: skip
+            value += simulated
+        loglik[unit] = value
+        if not gradient:
+            continue
+        for j in range(n - 1, -1, -1):
+            t = cells[j]
+            d_b = cell[_D_B, j] * scale if j >= first else cell[_D_VALUE, j]
+            d_s = cell[_D_S, j] * scale if j >= first else -d_b
+            stretch = 0.0  # the derivative in log L_jj, negated
+            if cell[_B, j] < np.inf:
+                stretch += d_b * cell[_B, j]
+            if cell[_A, j] > -np.inf:
+                stretch -= (d_s + d_b) * cell[_A, j]
+            for k in range(first, j):
+                stretch += d_slopes[j, k] * scale * slopes[j, k]
+                d_factor[j, k] = d_slopes[j, k] * scale * inverse[j]
+            d_centre = d_s * inverse[j]
+            for k in range(min(j, first)):
+                d_factor[j, k] = d_centre * cell[_VALUE, k]
+                cell[_D_VALUE, k] += d_centre * factor[j, k]
+            d_factor[j, j] = -(stretch + cell[_EXACT, j]) * inverse[j]
+            d_mean[unit, t], d_upper[unit, t] = d_centre, d_b * inverse[j]
+            if exact[unit, j]:
+                width = upper[unit, t] - lower[unit, t]
+                d_upper[unit, t] = -0.5 * d_centre + (1.0 / width if width > 0 else 0.0)
+        _cholesky_adjoint(factor, inverse, d_factor, cells, n, d_covariance[unit])

@@ -1,0 +1,161 @@
+"""Each unit's order of cells (Genz and Bretz) and minimax tilt (Botev)."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from tsml.simulators.cells import NARROW
+from tsml.simulators.fused.ghk import cholesky
+from tsml.simulators.fused.lanes import kernel, routine
+from tsml.simulators.fused.special import FAR, any_interval, log
+
+_A, _B, _MEAN, _VARIANCE, _PSI, _TRIAL, _GAP, _ROOT, _STEP, _WORK, _INVERSE = range(11)
+
+
+def workspace(periods: int) -> tuple[ndarray, ...]:
+    return np.zeros((11, periods)), *np.zeros((3, periods, periods)), np.arange(periods)
+
+
+@routine
+def truncated(a: float, b: float) -> tuple[float, float, float]:
+    """The log-probability of (a, b), and the mean and variance of a standard normal inside it."""
+    a, b = max(a, -FAR), min(b, FAR)
+    exponent, mass, hazard_a, hazard_b = any_interval(a, b)
+    mean = hazard_a - hazard_b
+    variance = 1.0 + (a - mean) * hazard_a - (b - mean) * hazard_b
+    return exponent + log(mass), mean, min(max(variance, 1e-12), 1.0)
+
+
+@routine
+def _reorder(
+    lower: ndarray, upper: ndarray, mean: ndarray, covariance: ndarray, order: ndarray, first: int, n: int,
+    cell: ndarray, factor: ndarray,
+) -> None:  # fmt: skip
+    """A pivoted Cholesky factor that takes the least likely interval next, given the expected earlier cells."""
+    for j in range(n):
+        cell[_MEAN, j], cell[_VARIANCE, j] = mean[order[j]], covariance[order[j], order[j]]
+    for j in range(n):
+        best, least, expected = j, np.inf, 0.0
+        for i in range(j, n if j >= first else j + 1):
+            scale = 1.0 / math.sqrt(cell[_VARIANCE, i])
+            a, b = (lower[order[i]] - cell[_MEAN, i]) * scale, (upper[order[i]] - cell[_MEAN, i]) * scale
+            log_p, centre, _ = truncated(a, b) if j >= first else (0.0, a, 0.0)
+            if log_p < least - 1e-9:  # ties keep time order, whatever the rounding
+                best, least, expected = i, log_p, centre
+        order[j], order[best] = order[best], order[j]
+        for row in (_MEAN, _VARIANCE):
+            cell[row, j], cell[row, best] = cell[row, best], cell[row, j]
+        for k in range(j):
+            factor[j, k], factor[best, k] = factor[best, k], factor[j, k]
+        factor[j, j] = math.sqrt(cell[_VARIANCE, j])
+        cell[_PSI, j] = expected
+        for i in range(j + 1, n):
+            s = covariance[order[i], order[j]]
+            for k in range(j):
+                s -= factor[i, k] * factor[j, k]
+            factor[i, j] = s / factor[j, j]
+            cell[_MEAN, i] += factor[i, j] * expected
+            cell[_VARIANCE, i] -= factor[i, j] ** 2
+
+
+@routine
+def _residual(cell: ndarray, coupling: ndarray, d: int) -> float:
+    """ψ(M·trial) − trial into _GAP, √(1 − variance) into _ROOT; returns the squared length of the first."""
+    size = 0.0
+    for j in range(d):
+        shift = 0.0
+        for k in range(d):
+            shift += coupling[j, k] * cell[_TRIAL, k]
+        _, mean, variance = truncated(cell[_A, j] - shift, cell[_B, j] - shift)
+        cell[_GAP, j], cell[_ROOT, j] = mean - cell[_TRIAL, j], math.sqrt(1.0 - variance)
+        size += cell[_GAP, j] ** 2
+    return size
+
+
+@routine
+def _solve_tilt(cell: ndarray, coupling: ndarray, system: ndarray, identity: ndarray, d: int) -> bool:
+    """Botev's saddle point, reduced to Ψ = ψ(MΨ) with M = SSᵀ − I and ψ the truncated means; damped Newton."""
+    for j in range(d):
+        cell[_TRIAL, j] = cell[_PSI, j] = 0.0
+    size = _residual(cell, coupling, d)
+    for _ in range(50):
+        if size < 1e-8:
+            return True
+        for j in range(d):
+            s = 0.0
+            for k in range(d):
+                s += coupling[j, k] * cell[_GAP, k]
+                system[j, k] = cell[_ROOT, j] * coupling[j, k] * cell[_ROOT, k] + (j == k)
+            cell[_WORK, j] = cell[_ROOT, j] * s
+        if not cholesky(system, identity, d, system, cell[_INVERSE]):
+            return False
+        for j in range(d):
+            for k in range(j):
+                cell[_WORK, j] -= system[j, k] * cell[_WORK, k]
+            cell[_WORK, j] *= cell[_INVERSE, j]
+        for j in range(d - 1, -1, -1):
+            for k in range(j + 1, d):
+                cell[_WORK, j] -= system[k, j] * cell[_WORK, k]
+            cell[_WORK, j] *= cell[_INVERSE, j]
+            cell[_STEP, j] = cell[_GAP, j] - cell[_ROOT, j] * cell[_WORK, j]
+        length, before = 1.0, size
+        while not size < before:
+            if length < 1e-6:
+                return before < 1e-2
+            for j in range(d):
+                cell[_TRIAL, j] = cell[_PSI, j] + length * cell[_STEP, j]
+            size = _residual(cell, coupling, d)
+            length *= 0.5
+        for j in range(d):
+            cell[_PSI, j] = cell[_TRIAL, j]
+    return size < 1e-2
+
+
+@kernel
+def plan(
+    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
+    covariance: ndarray, n_exact: ndarray, count: ndarray, order: ndarray, tilt: ndarray,
+) -> None:  # fmt: skip
+    """Reorder each unit's intervals, which follow its exact cells in `order`, and fill its tilt.
+
+    Any tilt leaves the simulator unbiased, so a unit whose equations do not converge keeps zero.
+    """
+    cell, factor, coupling, system, identity = scratch
+    for unit in range(begin, end):
+        first, n = n_exact[unit], count[unit]
+        d = n - first
+        if d < 2:
+            continue
+        _reorder(lower[unit], upper[unit], mean[unit], covariance[pattern[unit]], order[unit], first, n, cell, factor)
+        for j in range(first, n):
+            t = order[unit, j]
+            centre, scale = mean[unit, t], 1.0 / factor[j, j]
+            for k in range(first):
+                centre += factor[j, k] * cell[_PSI, k]
+            cell[_A, j - first] = (lower[unit, t] - centre) * scale
+            cell[_B, j - first] = (upper[unit, t] - centre) * scale
+            for k in range(first, j + 1):
+                factor[j, k] *= scale
+            for i in range(first, j + 1):
+                s = -1.0 * (i == j)
+                for k in range(first, i + 1):
+                    s += factor[j, k] * factor[i, k]
+                coupling[j - first, i - first] = coupling[i - first, j - first] = s
+        if _solve_tilt(cell, coupling, system, identity, d):
+            for k in range(first, n):
+                for j in range(k + 1, n):
+                    tilt[unit, k] += factor[j, k] * cell[_PSI, j - first]
+
+
+@kernel
+def _moments(a: ndarray, b: ndarray, mean: ndarray, variance: ndarray) -> None:
+    for k in range(a.size):
+        _, mean[k], variance[k] = truncated(a[k], b[k])
+
+
+def truncated_moments(a: ndarray, b: ndarray) -> tuple[ndarray, ndarray]:
+    """The mean and variance of a standard normal in each (a, b), for vectors of bounds."""
+    mean, variance = np.empty((2, len(a)))
+    _moments(a, np.maximum(b, a + NARROW), mean, variance)
+    return mean, variance
