@@ -84,15 +84,16 @@ def build_table(data: Any, unit: str | None, time: str | None, *, calendar: Cale
         raise DataError("The data have no rows. Check the file or the filter that made them.")
     frame = _flatten(source)
     position = np.arange(len(frame))
+    dropped = dict(source.attrs.get("skipped_rows", {})) if from_file else {}
     if unit is None:
-        return Table(source, frame, position, position.copy(), source.index, None, None, None, None, {}, from_file)
+        return Table(source, frame, position, position.copy(), source.index, None, None, None, None, dropped, from_file)
 
     unit = _resolve(unit, frame.columns)
     codes, units = _unit_codes(frame[unit])
     keep = codes >= 0
     if not keep.any():
         raise DataError(f"The unit column {unit!r} is missing in every row. Name another column as unit=.")
-    dropped = {"missing unit": int((~keep).sum())}
+    dropped["missing unit"] = int((~keep).sum())
     period = None
     if time is None:
         calendar = None
@@ -145,6 +146,7 @@ def _flatten(source: pd.DataFrame) -> pd.DataFrame:
         raise DataError("The data have several levels of column names. Give each column one name.")
     frame = source.copy(deep=False)
     frame.index = pd.RangeIndex(len(frame))
+    frame.attrs = {}  # pandas would copy them with every column that is looked up.
     if source.columns.inferred_type != "string":
         frame.columns = [str(name) for name in source.columns]
     for level, name in enumerate(source.index.names):
