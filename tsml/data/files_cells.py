@@ -40,7 +40,7 @@ class Notation:
         groups = rf"[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"
         return rf"{plain}|[+-]?(?:{groups})(?:[{self.decimal}]\d*)?"
 
-    def to_plain(self, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    def to_plain(self, cells: pa.Array) -> pa.Array:
         for separator in self.separators:
             cells = pc.replace_substring(cells, separator, "")
         return pc.replace_substring(cells, self.decimal, ".")
@@ -53,9 +53,11 @@ def to_frame(body: Body, decimal: str | None, thousands: str | None, missing: An
     notations = _notations(decimal, thousands)
     given = [] if missing is None else [missing] if isinstance(missing, str | int | float) else list(missing)
     codes = [label_text(code) for code in given]
+    # Only distinct values are examined, which most columns have few of.
+    coded = {position: pc.dictionary_encode(cells.combine_chunks()) for position, (_, cells) in body.columns.items()}
     texts = {
-        position: _blank(cells, pc.is_in(cells, pa.array(codes, pa.string())))
-        for position, (_, cells) in body.columns.items()
+        position: _blank(cells.dictionary, pc.is_in(cells.dictionary, pa.array(codes, pa.string())))
+        for position, cells in coded.items()
     }
     values = {
         position: pc.replace_substring(_blank(cells, _matches(cells, MISSING_NUMBER)), "−", "-")
@@ -69,11 +71,13 @@ def to_frame(body: Body, decimal: str | None, thousands: str | None, missing: An
     habits = {fit[0].decimal for position, fit in fits.items() if len(fit) == 1 and position not in body.grid.typed}
     columns = []
     for position, (name, _) in body.columns.items():
-        notation = _choose(fits[position], habits, values[position], name, body)
+        rows = coded[position].indices.to_numpy()
+        notation = _choose(fits[position], habits, values[position], rows, name, body)
         if notation is None:
-            columns.append(_other(values[position], texts[position], name, warn=missing is None))
+            distinct = _other(values[position], texts[position], name, warn=missing is None)
         else:
-            columns.append(_numbers(values[position], notation, codes))
+            distinct = _numbers(values[position], notation, codes)
+        columns.append(distinct[rows])
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.columns = [name for name, _ in body.columns.values()]
     if body.skipped:
@@ -95,24 +99,26 @@ def _notations(decimal: str | None, thousands: str | None) -> list[Notation]:
     ]
 
 
-def _matches(cells: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
+def _matches(cells: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
-def _all_match(cells: pa.ChunkedArray, pattern: str) -> bool:
+def _all_match(cells: pa.Array, pattern: str) -> bool:
     # The first cells nearly always settle it when the answer is no.
     return all(pc.all(_matches(part, pattern), min_count=0).as_py() for part in (cells[:100], cells[100:]))
 
 
-def _any_match(cells: pa.ChunkedArray, pattern: str) -> bool:
+def _any_match(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.any(_matches(cells, pattern)).as_py())
 
 
-def _blank(cells: pa.ChunkedArray, mask: pa.ChunkedArray) -> pa.ChunkedArray:
+def _blank(cells: pa.Array, mask: pa.Array) -> pa.Array:
     return pc.if_else(mask, pa.scalar(None, pa.string()), cells)
 
 
-def _choose(fits: list[Notation], habits: set[str], cells: pa.ChunkedArray, name: str, body: Body) -> Notation | None:
+def _choose(
+    fits: list[Notation], habits: set[str], cells: pa.Array, rows: np.ndarray, name: str, body: Body
+) -> Notation | None:
     """The notation of one column, or None if it is not numbers. Only values like 1.234 and 1,234 fit both."""
     delimiter = body.grid.delimiter
     if delimiter == "," and "." in habits:
@@ -132,34 +138,34 @@ def _choose(fits: list[Notation], habits: set[str], cells: pa.ChunkedArray, name
         if delimiter == "," or fixed_decimals:
             return fits[0]
     raise DataError(
-        f"Column {name!r} has {cell!r} in {body.grid.place(body.lines[marked])}, which may mean "
+        f"Column {name!r} has {cell!r} in {body.grid.place(body.lines[np.argmax(rows == marked)])}, which may mean "
         f"{re.sub('[.,]', '', cell)} or {cell.replace(',', '.')}, and nothing in the file says which. "
         "Give read_table decimal='.' or decimal=','."
     )
 
 
-def _numbers(cells: pa.ChunkedArray, notation: Notation, codes: Sequence[str]) -> Any:
+def _numbers(cells: pa.Array, notation: Notation, codes: Sequence[str]) -> np.ndarray:
     if _any_match(cells, ZERO_PADDED):
         return _labels(cells)  # Identifiers: 007 and 7 may be different people.
     plain = cells if notation.decimal == "." and _all_match(cells, NUMBER) else notation.to_plain(cells)
     plain = pc.utf8_ltrim(plain, "+")
-    numbers = np.array(pc.cast(plain, pa.float64()).to_numpy())
+    numbers = np.array(pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False))
     numbers[np.isin(numbers, [float(code) for code in codes if re.fullmatch(NUMBER, code)])] = np.nan
     if not _all_match(plain, r"-?\d+"):
         return numbers
     if not np.isnan(numbers).any() and np.abs(numbers).max() < 2.0**63:
-        return pc.cast(plain, pa.int64()).to_numpy().copy()
+        return pc.cast(plain, pa.int64()).to_numpy(zero_copy_only=False)
     # As floats, long identifiers would lose their last digits and merge.
     return _labels(plain) if (np.abs(numbers) >= 2.0**53).any() else numbers
 
 
-def _other(values: pa.ChunkedArray, texts: pa.ChunkedArray, name: str, *, warn: bool) -> Any:
+def _other(values: pa.Array, texts: pa.Array, name: str, *, warn: bool) -> np.ndarray:
     if _all_match(values, "(?i:true|false)"):
         truth = _matches(values, "(?i:true)")
-        return np.array((pc.cast(truth, pa.float64()) if truth.null_count else truth).to_numpy())
+        return np.array((pc.cast(truth, pa.float64()) if truth.null_count else truth).to_numpy(zero_copy_only=False))
     if _all_match(values, _ISO_DATE):
         with contextlib.suppress(pa.ArrowInvalid):
-            return pc.cast(values, pa.timestamp("us")).to_pandas()
+            return pc.cast(values, pa.timestamp("us")).to_numpy(zero_copy_only=False)
     # Among codes such as US and DE, NA may well be Namibia or North America.
     keeps_na = _all_match(values, "[A-Z]{2}")
     if warn and keeps_na and _any_match(texts, "NA"):
@@ -172,8 +178,7 @@ def _other(values: pa.ChunkedArray, texts: pa.ChunkedArray, name: str, *, warn: 
     return _labels(_blank(texts, _matches(texts, MISSING_TEXT + ("" if keeps_na else "|NA|N/A|NULL"))))
 
 
-def _labels(cells: pa.ChunkedArray) -> pd.Series:
-    coded = pc.dictionary_encode(cells.combine_chunks())
+def _labels(cells: pa.Array) -> np.ndarray:
     # An accent may be typed as part of its letter or after it; both must give the same label.
-    labels = [unicodedata.normalize("NFC", label) for label in coded.dictionary.to_pylist()]
-    return pd.Series(np.array([*labels, np.nan], dtype=object)[coded.indices.fill_null(-1).to_numpy()])
+    labels = [np.nan if label is None else unicodedata.normalize("NFC", label) for label in cells.to_pylist()]
+    return np.array(labels, dtype=object)

@@ -139,8 +139,6 @@ def _on_calendar(distinct: pd.Index, calendar: Calendar) -> np.ndarray:
         times = read_times(distinct, unit=calendar.unit)
         if times.unit == "microsecond" and calendar.unit != "number":
             times = _convert(times, calendar.unit)
-        if times.unit in PER_YEAR and calendar.unit in PER_YEAR and times.unit != "year":
-            times = Times(calendar.unit, times.ticks * PER_YEAR[calendar.unit] // PER_YEAR[times.unit])
         if times.unit != calendar.unit:
             raise TimeValueError(0, reason)
         ticks, remainder = np.divmod(times.ticks * calendar.divisor, times.divisor)

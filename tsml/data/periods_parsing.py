@@ -67,11 +67,11 @@ def read_times(distinct: pd.Index, *, order: pd.Index | None = None, unit: str |
     if isinstance(distinct, pd.PeriodIndex):
         distinct = distinct.to_timestamp()
     if isinstance(distinct, pd.DatetimeIndex):
-        return _from_dates(distinct)
+        return _from_dates(distinct, unit)
     if distinct.dtype.kind in "iufb":
         return _from_numbers(distinct.to_numpy(), unit)
     if all(isinstance(value, datetime.date) for value in distinct):
-        return _from_dates(pd.DatetimeIndex([pd.Timestamp(value) for value in distinct]))
+        return _from_dates([pd.Timestamp(value) for value in distinct], unit)
     texts = [label_text(value) for value in distinct]
     try:
         return _from_text([text.lower() for text in texts], unit)
@@ -82,12 +82,12 @@ def read_times(distinct: pd.Index, *, order: pd.Index | None = None, unit: str |
     return Times("label", np.array([labels.index(text) for text in texts]), labels=labels)
 
 
-def _from_dates(dates: pd.DatetimeIndex) -> Times:
-    if dates.tz is not None:
+def _from_dates(dates: pd.DatetimeIndex | list[pd.Timestamp], unit: str | None) -> Times:
+    if isinstance(dates, list) or dates.tz is not None:
         # Daily data follow the wall clock; hourly data must not repeat an hour when summer time ends.
-        local = dates.tz_localize(None)
-        dates = local if len(set(local.time)) == 1 else dates.tz_convert(None)
-    return Times("microsecond", dates.to_numpy().astype("datetime64[us]").astype(np.int64))
+        hourly = unit == "microsecond" if unit else len({date.time() for date in dates}) > 1
+        dates = [date.tz_convert(None) if hourly and date.tz else date.tz_localize(None) for date in dates]
+    return Times("microsecond", pd.DatetimeIndex(dates).to_numpy().astype("datetime64[us]").astype(np.int64))
 
 
 def _are_years(values: np.ndarray) -> bool:
@@ -110,7 +110,7 @@ def _from_numbers(values: np.ndarray, unit: str | None) -> Times:
     if _are_years(whole // 10_000):
         dates = pd.to_datetime(whole.astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
-            return _from_dates(dates)
+            return _from_dates(dates, unit)
     for name, base in (("month", 100), ("quarter", 10)):
         year, part = np.divmod(whole, base)
         if _are_years(year) and part.min() >= 1 and part.max() <= PER_YEAR[name] and (np.ptp(year) or unit == name):
@@ -160,9 +160,9 @@ def _from_text(texts: list[str], unit: str | None) -> Times:
             parts = [_MONTH_NUMBER.get(match["part"]) or int(match["part"]) for match in found]
             return Times(name, np.array([int(match["year"]) for match in found]) * PER_YEAR[name] + parts - 1)
     if match_all(_YEAR_FIRST, _NAMED_MONTH):
-        return _parse_dates(texts)
+        return _from_dates(_parse_dates(texts), unit)
     if found := match_all(_YEAR_LAST):
-        return _parse_dates(_year_first(found))
+        return _from_dates(_parse_dates(_year_first(found)), unit)
     if match_all(_NAME):
         return Times("number", np.array([_MONTH_NUMBER[text] for text in texts]))
     prefix = re.match(r"[^\W\d]+[-. ]?", texts[len(texts) // 2])
@@ -185,7 +185,7 @@ def _year_first(found: list[re.Match[str]]) -> list[str]:
     return [f"{match[4]}-{match[month]}-{match[day]}{match[5]}" for match in found]
 
 
-def _parse_dates(texts: list[str]) -> Times:
+def _parse_dates(texts: list[str]) -> list[pd.Timestamp]:
     dates = []
     for index, text in enumerate(texts):
         # The general parser would rescue 2001-13-01 by swapping its day and month.
@@ -196,6 +196,4 @@ def _parse_dates(texts: list[str]) -> Times:
             dates.append(pd.Timestamp(text.upper()))
         except ValueError:
             raise TimeValueError(index, "which is not a date in the calendar. Correct it.") from None
-    if len({date.time() for date in dates}) > 1:
-        dates = [date.tz_convert("UTC") if date.tz else date for date in dates]
-    return _from_dates(pd.DatetimeIndex([date.tz_localize(None) for date in dates]))
+    return dates

@@ -112,7 +112,9 @@ def _read_cells(distinct: pd.Index) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _stray(name: str, codes: np.ndarray, distinct: pd.Index, word: np.ndarray, where: RowNamer) -> str:
-    rows = np.flatnonzero(word[codes])
+    # Name a real word first: it is why the reader left the numbers around it, such as 1,5, as text.
+    wordy = word & np.array([*(not _dressed_number(str(cell)) for cell in distinct), False])
+    rows = np.flatnonzero((wordy if wordy.any() else word)[codes])
     cell = str(distinct[codes[rows[0]]])
     others = f" ({len(rows)} rows are not)" if len(rows) > 1 else ""
     remedy = "Correct the value, or leave it blank if it is missing."
@@ -174,8 +176,6 @@ def interpret(values: pd.Series, name: str, where: RowNamer, *, regressor: bool 
     number_like = ~np.isnan(numbers[:-1]) | dressed
     wordy = word[:-1] & ~dressed
     if counts[number_like].sum() >= counts[wordy].sum() or number_like.sum() > wordy.sum():
-        # Name a real word first: it is why the reader left the dressed numbers around it as text.
-        culprit = np.append(wordy, False) if wordy.any() else word
         hint = f" If the values are categories, write C({name})." if regressor else ""
-        raise DataError(_stray(name, codes, distinct, culprit, where) + hint)
+        raise DataError(_stray(name, codes, distinct, word, where) + hint)
     return pd.Series(np.append(distinct.to_numpy(dtype=object), np.nan)[codes], name=values.name, dtype=object)
