@@ -1,0 +1,98 @@
+"""The data of one replication, which depend on the seed and its number alone."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsml.configuration import build, build_model, call
+from tsml.data.formulas import split_formula
+from tsml.exceptions import SpecificationError
+from tsml.studies.design import Design, section
+from tsml.studies.hooks import Hook, is_hook
+from tsml.studies.regressors import CONTEXT, Process
+
+
+def stream(seed: int, replication: int | None, purpose: str) -> np.random.SeedSequence:
+    """Independent for each replication and purpose. None is for what all replications share."""
+    number = 0 if replication is None else replication + 1
+    return np.random.SeedSequence(seed, spawn_key=(number, zlib.crc32(purpose.encode())))
+
+
+def integer_seed(seed: int, replication: int, purpose: str) -> int:
+    return int(stream(seed, replication, purpose).generate_state(1, np.uint64)[0] >> np.uint64(2))
+
+
+class Generator:
+    def __init__(self, design: Design, seed: int) -> None:
+        self.design, self.seed, settings = design, seed, design.settings
+        self.truth = {name: value for name, value in design.truth.items() if name not in design.derived}
+        self.whole = Hook(settings["data"], "data", (*CONTEXT, "seed")) if "data" in settings else None
+        regressors = settings.get("regressors")
+        self.joint, self.joint_fixed, self.columns = None, False, {}
+        if is_hook(regressors):
+            node = dict(regressors) if isinstance(regressors, Mapping) else {"_target_": regressors}
+            self.joint_fixed = bool(node.pop("fixed", False))
+            self.joint = Hook(node, "regressors", CONTEXT)
+        else:
+            self.columns = {name: Process(node, name) for name, node in section(settings, "regressors").items()}
+        steps = settings.get("after", [])
+        offered = ("data", *CONTEXT, "seed")
+        self.steps = [Hook(step, "after", offered) for step in (steps if isinstance(steps, list) else [steps])]
+        self.outcomes = [] if self.whole else self._outcomes()
+        self.options = build(section(settings, "simulate"))
+
+    def _outcomes(self) -> list[str]:
+        named, formula = self.design.settings.get("outcomes"), self.design.shared.get("formula")
+        if named is not None:
+            return [named] if isinstance(named, str) else list(named)
+        if formula is None:
+            raise SpecificationError("The design needs a formula, such as `formula: y ~ x`, or else `outcomes`.")
+        texts = formula if isinstance(formula, list) else [formula]
+        return [name.strip("`") for text in texts for name in split_formula(text)[0]]
+
+    def _context(self, replication: int | None, purpose: str) -> dict[str, Any]:
+        rng = np.random.default_rng(stream(self.seed, replication, purpose))
+        return {"rng": rng, "units": self.design.units, "periods": self.design.periods or 1, "truth": dict(self.truth)}
+
+    def regressors(self, replication: int) -> pd.DataFrame:
+        """One row for each unit and period, in that order, with empty outcomes."""
+        units, periods, shared = self.design.units, self.design.periods or 1, self.design.shared
+        columns: dict[str, Any] = {}
+        if shared.get("unit"):
+            columns[shared["unit"]] = np.repeat(np.arange(1, units + 1), periods)
+        if shared.get("time"):
+            columns[shared["time"]] = np.tile(np.arange(1, periods + 1), units)
+        for name, process in self.columns.items():
+            columns[name] = process(**self._context(None if process.fixed else replication, f"x {name}")).flatten()
+        if self.joint is not None:
+            drawn = self.joint(**self._context(None if self.joint_fixed else replication, "regressors"))
+            if not hasattr(drawn, "items"):
+                raise SpecificationError("The function in `regressors` must return a DataFrame or a dictionary.")
+            for name, values in drawn.items():
+                columns[name] = np.ravel(values)
+                if len(columns[name]) != units * periods:
+                    raise SpecificationError(
+                        f"The regressor {name} has {len(columns[name]):,} values, not units × periods = "
+                        f"{units * periods:,}."
+                    )
+        return pd.DataFrame(columns | {name: np.full(units * periods, np.nan) for name in self.outcomes})
+
+    def __call__(self, replication: int) -> Any:
+        seed = integer_seed(self.seed, replication, "outcome")
+        if self.whole is not None:
+            data = self.whole(seed=seed, **self._context(replication, "data"))
+        else:
+            model = build_model(self.design.shared, self.regressors(replication))
+            try:
+                data = call(model.simulate, self.truth, seed=seed, **self.options)
+            except SpecificationError as error:
+                raise SpecificationError(str(error).replace("params", "the design's truth", 1)) from None
+        for k, step in enumerate(self.steps):
+            seed = integer_seed(self.seed, replication, f"seed after {k}")
+            data = step(data=data, seed=seed, **self._context(replication, f"after {k}"))
+        if data is None:
+            raise SpecificationError("The functions in `data` and `after` must return the data.")
+        return data

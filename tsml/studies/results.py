@@ -1,0 +1,101 @@
+"""The results of a study."""
+
+import io
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsml.exceptions import SpecificationError
+from tsml.files import csv_text, write_atomically
+from tsml.results.summary import Summary
+from tsml.studies import sources, tables
+from tsml.studies.records import Record
+from tsml.studies.summary import replication_table, summary_table
+
+_MAX_PANELS = 36
+
+
+class StudyResults:
+    """`summary`, `replications` and `failures` are DataFrames; `seconds` is each estimator's mean CPU time."""
+
+    def __init__(self, records: Iterable[Record], report: dict[str, Any]) -> None:
+        self._report, order = report, {name: k for k, name in enumerate(report["truth"])}
+        kept = {
+            (record.replication, order[record.estimator]): record
+            for record in records
+            if record.estimator in order and record.replication < report["replications"]
+        }
+        self.replications = replication_table(kept[key] for key in sorted(kept))
+        self.summary = summary_table(self.replications, report["truth"], report["published"])
+        failed = self.replications[self.replications["failed"].astype(bool)]
+        self.failures = failed[["replication", "estimator", "reason"]].drop_duplicates(ignore_index=True)
+        seconds = pd.Series([record.seconds for record in kept.values()], dtype=float, name="seconds")
+        self.seconds = seconds.groupby(np.array([record.estimator for record in kept.values()]), sort=False).mean()
+
+    def to_text(self) -> Summary:
+        done = self.replications["replication"].nunique()
+        facts = self._report["facts"] | {"Replications": f"{done:,}, from the seed {self._report['seed']}"}
+        notes = []
+        for estimator, rows in self.failures.groupby("estimator", sort=False):
+            commonest = rows["reason"].mode()[0]
+            first = rows.loc[rows["reason"] == commonest, "replication"].iloc[0]
+            notes.append(
+                f"{estimator} failed in {len(rows):,} of {done:,} replications, which its rows leave out; "
+                f"replications.csv has each reason. In replication {first}: {commonest}"
+            )
+        return tables.text(self.summary, f"Monte Carlo study: {self._report['name']}", facts, notes)
+
+    def to_markdown(self) -> str:
+        return tables.markdown(self.summary)
+
+    def to_latex(self) -> str:
+        """A tabular for the booktabs package."""
+        return tables.latex(self.summary)
+
+    def plot(self, terms: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure with a histogram of the estimates for each term, by default the first 36."""
+        from matplotlib.figure import Figure
+
+        known = list(dict.fromkeys(self.summary["term"]))
+        terms = known[:_MAX_PANELS] if terms is None else [terms] if isinstance(terms, str) else list(terms) or [""]
+        for term in terms:
+            if term not in known:
+                raise SpecificationError(f"The study has no term {term!r}. {sources.hint(term, known)}")
+        table = self.replications[~self.replications["failed"].astype(bool)]
+        table = table[np.isfinite(table["estimate"].to_numpy(float))]
+        columns = math.ceil(len(terms) / math.ceil(len(terms) / 4))
+        rows = math.ceil(len(terms) / columns)
+        figure, handles = Figure((3.2 * columns, 2.4 * rows + 0.4), layout="constrained"), {}
+        for k, term in enumerate(terms):
+            axes, own = figure.add_subplot(rows, columns, k + 1), table[table["term"] == term]
+            count = int(np.clip(2 * math.sqrt(len(own)), 5, 60))
+            edges = np.histogram_bin_edges(own["estimate"].to_numpy(np.float32).astype(float), count)
+            for colour, estimator in enumerate(self._report["truth"]):
+                if len(values := own.loc[own["estimator"] == estimator, "estimate"].clip(edges[0], edges[-1])):
+                    counts = np.histogram(values, edges)[0]
+                    handles[estimator] = axes.stairs(counts, edges, fill=True, alpha=0.4, color=f"C{colour}")
+                    axes.stairs(counts, edges, color=f"C{colour}", linewidth=0.7)
+            for truth in self.summary.loc[self.summary["term"] == term, "truth"].dropna().unique():
+                handles["truth"] = axes.axvline(truth, color="black", linestyle="--", linewidth=1)
+            axes.set_title(term, fontsize=10, parse_math=False)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.locator_params(nbins=5)
+        if handles:
+            figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles), frameon=False)
+        return figure
+
+    def _write(self, folder: Path) -> None:
+        write_atomically(folder / "replications.csv", csv_text(self.replications))
+        write_atomically(folder / "summary.csv", csv_text(self.summary))
+        write_atomically(folder / "summary.txt", self.to_text() + "\n")
+        write_atomically(folder / "summary.md", self.to_markdown())
+        write_atomically(folder / "summary.tex", self.to_latex())
+        self.plot().savefig(picture := io.BytesIO(), format="png", dpi=100)
+        write_atomically(folder / "histograms.png", picture.getvalue())
+
+    def __repr__(self) -> str:
+        return self.to_text()

@@ -1,0 +1,121 @@
+"""A design's settings from a name, a file or a mapping, merged as Hydra merges them."""
+
+import copy
+import difflib
+import inspect
+import os
+from collections.abc import Collection, Mapping
+from functools import cache, partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from tsml.exceptions import SpecificationError
+
+
+def _folder(group: str) -> Path:
+    return Path(str(resources.files("tsml.configs") / group))
+
+
+def choices(group: str) -> list[str]:
+    return sorted(path.stem for path in _folder(group).glob("*.yaml"))
+
+
+def hint(name: Any, known: Collection[str]) -> str:
+    near = difflib.get_close_matches(str(name), list(known), n=1)
+    return f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(known)}."
+
+
+def choice(group: str, name: str) -> Any:
+    """The settings in configs/<group>/<name>.yaml."""
+    return copy.deepcopy(_choice(group, name))
+
+
+@cache
+def _choice(group: str, name: str) -> Any:
+    if name not in choices(group):
+        raise SpecificationError(f"There is no {group} {name!r}. {hint(name, choices(group))}")
+    return _resolved(read(_folder(group) / f"{name}.yaml"))
+
+
+def load(source: Any) -> dict[str, Any]:
+    """A shipped design by name, a YAML file, or a mapping."""
+    if isinstance(source, Mapping):
+        return _inherit(dict(source), Path.cwd(), ())
+    if not isinstance(source, str | os.PathLike):
+        raise SpecificationError(f"A design is a name, a YAML file or a dictionary, not {source!r}.")
+    if isinstance(source, str) and not source.endswith((".yaml", ".yml")):
+        return {"name": source} | choice("design", source)
+    return _resolved(read(Path(source).expanduser(), named=True))
+
+
+def read(path: Path, children: tuple[Path, ...] = (), *, named: bool = False) -> dict[str, Any]:
+    """A file with its `defaults` merged in, and its interpolations still open."""
+    if path.resolve() in children:
+        raise SpecificationError(f"The design {path} inherits from itself. Check its `defaults`.")
+    try:
+        content: Any = OmegaConf.to_container(OmegaConf.load(path))
+    except (yaml.YAMLError, OmegaConfBaseException, UnicodeDecodeError) as error:
+        raise SpecificationError(f"The design {path} is not valid YAML: {' '.join(str(error).split())}") from None
+    except OSError as error:
+        raise SpecificationError(f"Cannot read the design {path}: {error.strerror or error}.") from None
+    if not isinstance(content, dict):
+        raise SpecificationError(f"The design {path} must be a mapping of settings, such as `units: 100`.")
+    return _inherit({"name": path.stem} | content if named else content, path.parent, (*children, path.resolve()))
+
+
+def _inherit(content: dict[str, Any], folder: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    base: dict[str, Any] = {}
+    parents = content.pop("defaults", None) or []
+    for name in parents if isinstance(parents, list) else [parents]:
+        if name != "_self_":
+            stem = str(name).removesuffix(".yaml")
+            path = next((p for home in (folder, _folder("design")) if (p := home / f"{stem}.yaml").is_file()), None)
+            if path is None:
+                raise SpecificationError(f"`defaults` names no design: {name!r}. {hint(name, choices('design'))}")
+            base = merged(base, read(path, children))
+    return merged(base if children else _resolved(base), content)
+
+
+def _resolved(content: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return OmegaConf.to_container(OmegaConf.create(content), resolve=True)  # type: ignore[return-value]
+    except OmegaConfBaseException as error:
+        raise SpecificationError(f"Cannot read the design: {str(error).splitlines()[0]}") from None
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in changes.items():
+        both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if both else value
+    return result
+
+
+def portable(node: Any) -> Any:
+    """Plain JSON that tells one design from another. A function counts by its name, an object by its settings."""
+    if isinstance(node, np.generic | np.ndarray):
+        return portable(node.tolist())
+    if isinstance(node, float):
+        return node if np.isfinite(node) else str(node)
+    if node is None or isinstance(node, str | int):
+        return node
+    if isinstance(node, Mapping):
+        return {str(key): portable(value) for key, value in node.items()}
+    if isinstance(node, list | tuple | set):
+        return [portable(entry) for entry in (sorted(node) if isinstance(node, set) else node)]
+    if isinstance(node, partial):
+        return portable([node.func, node.args, node.keywords])
+    if inspect.isroutine(node) or inspect.isclass(node):
+        return f"{node.__module__}.{node.__qualname__}"
+    if hasattr(node, "to_numpy"):
+        return portable(node.to_numpy())
+    if not hasattr(node, "__dict__") or isinstance(node, os.PathLike):
+        return str(node)
+    state = {key: value for key, value in vars(node).items() if key == "_modules" or not key.startswith("_")}
+    return {"_target_": portable(type(node))} | portable(state)

@@ -1,0 +1,172 @@
+"""A Monte Carlo study, from its design to its tables."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import closing, nullcontext
+from pathlib import Path
+from typing import Any
+
+from tsml.exceptions import SpecificationError
+from tsml.files import csv_text, write_atomically
+from tsml.settings import checked_seed, one_of, whole_number
+from tsml.studies import backends, journal, progress, sources, work
+from tsml.studies.design import Design
+from tsml.studies.estimators import Estimator
+from tsml.studies.generating import Generator
+from tsml.studies.records import Record
+from tsml.studies.results import StudyResults
+from tsml.studies.summary import replication_table
+
+MAX_REPLICATIONS = 10_000_000
+
+
+class Study:
+    """Draws data from a design again and again, and compares its estimators on the same data.
+
+    Args:
+        design: The name of a shipped design, a YAML file, or a dictionary of the same settings.
+        replications: How many data sets to draw. Replication r is the same whatever their number.
+        seed: Of the whole study. Each replication has its own streams.
+        estimators: The names of those to run; by default all. A dictionary adds to the design's or changes them.
+        batch: How many replications are fitted as one batch of tensors, where the estimator allows it;
+            1 for none. By default it follows the size of the data.
+        changes: Settings merged into the design, such as units=500 or truth={"latent_lag1": 0.5}.
+    """
+
+    def __init__(
+        self,
+        design: str | os.PathLike | Mapping[str, Any],
+        *,
+        replications: int = 1_000,
+        seed: int = 0,
+        estimators: Sequence[str] | Mapping[str, Any] | None = None,
+        batch: int | None = None,
+        **changes: Any,
+    ) -> None:
+        self.replications = whole_number("replications", replications, 1, MAX_REPLICATIONS)
+        self.seed = checked_seed(seed)
+        self._batch = None if batch is None else whole_number("batch", batch, 1, 100_000)
+        if isinstance(estimators, Mapping):
+            changes, estimators = changes | {"estimators": estimators}, None
+        self._design = Design(sources.merged(sources.load(design), changes))
+        self._generator = Generator(self._design, self.seed)
+        known = self._design.estimators
+        chosen = list(estimators or known) if isinstance(estimators, list | tuple | None) else [estimators]
+        for name in chosen:
+            if not isinstance(name, str) or name not in known:
+                raise SpecificationError(f"The design has no estimator {name!r}. {sources.hint(name, known)}")
+        self._estimators = [Estimator(name, self._design) for name in known if name in chosen]
+
+    def simulate(self, replication: int = 0) -> Any:
+        """The data of one replication, as the estimators see them."""
+        with work.quietly():
+            return self._generator(whole_number("replication", replication, 0, MAX_REPLICATIONS))
+
+    def run(
+        self,
+        out: str | os.PathLike | None = None,
+        *,
+        workers: int | None = None,
+        backend: str = "local",
+        address: Any = None,
+        overwrite: bool = False,
+        progress: bool | None = None,
+    ) -> StudyResults:
+        """Run the replications that `out` does not hold yet.
+
+        Args:
+            out: A folder that gets each result as it comes, and the tables at the end.
+            workers: Processes; by default one for each core.
+            backend: "local" or "dask".
+            address: A Dask scheduler's address, or a cluster object. Without it, Dask runs on this machine.
+            overwrite: Whether to discard what `out` holds, instead of resuming it.
+            progress: Whether to show progress on standard error; by default, in a terminal.
+        """
+        workers = None if workers is None else whole_number("workers", workers, 1, 4_096)
+        if one_of("backend", backend, ("local", "dask")) == "local" and address is not None:
+            raise SpecificationError("An address needs backend='dask'.")
+        size, manifest = self._check(), self._manifest()
+        folder = None if out is None else Path(out).expanduser()
+        with nullcontext([]) if folder is None else journal.claim(folder, manifest, overwrite) as records:
+            if tasks := self._tasks(records, size):
+                stream = (
+                    backends.local(tasks, workers) if backend == "local" else backends.dask(tasks, workers, address)
+                )
+                self._collect(stream, tasks, records, folder, progress)
+            results = StudyResults(records, manifest["report"])
+            if folder is not None:
+                results._write(folder)
+        return results
+
+    @staticmethod
+    def read(out: str | os.PathLike) -> StudyResults:
+        """The results that a folder holds so far. It may belong to a running study."""
+        folder = Path(out).expanduser()
+        return StudyResults(journal.read_records(folder)[0], journal.read_manifest(folder)["report"])
+
+    def _check(self) -> int:
+        """Try the settings on the first replication, and give the size of a task."""
+        data = self.simulate(0)
+        with work.quietly():
+            found = [estimator.check(data) for estimator in self._estimators]
+        if None not in found and len(found) == len(self._design.estimators):
+            known = list(dict.fromkeys([*self._design.truth, *(name for names in found for name in names or ())]))
+            for estimator in self._estimators:
+                for term, expression in estimator.derived.items():
+                    for name in set(expression.names).difference(known):
+                        raise SpecificationError(
+                            f"The derived parameter {term} uses {name!r}, which is not a parameter. "
+                            f"{sources.hint(name, known)}"
+                        )
+        return 1
+
+    def _identity(self) -> dict[str, Any]:
+        return {"design": self._design.identity(), "seed": self.seed}
+
+    def _manifest(self) -> dict[str, Any]:
+        design = self._design
+        facts = {"Design": design.description} if design.description else {}
+        if design.units:
+            facts["Data"] = f"{design.units:,} units" + f", {design.periods} periods" * bool(design.periods)
+        for estimator in self._estimators:
+            if hasattr(simulator := estimator.options.get("simulator"), "describe") and estimator.sampling is None:
+                facts[estimator.name] = simulator.describe()  # type: ignore[union-attr]
+        report = {"name": design.name, "seed": self.seed, "replications": self.replications, "facts": facts}
+        report |= {"truth": {each.name: each.truth for each in self._estimators}, "published": design.published}
+        return {"identity": self._identity(), "report": report}
+
+    def _tasks(self, records: list[Record], size: int) -> list[work.Task]:
+        """Blocks with fixed borders, so that a resumed study makes the same batches."""
+        done, tasks = {(record.replication, record.estimator) for record in records}, []
+        paths = [os.path.abspath(path) for path in sys.path]
+        for first in range(0, self.replications, size):
+            block = list(range(first, min(first + size, self.replications)))
+            if names := [each.name for each in self._estimators if any((r, each.name) not in done for r in block)]:
+                tasks.append(work.Task(self._design.settings, self.seed, block, names, size > 1, paths))
+        return tasks
+
+    def _collect(
+        self, stream: backends.Stream, tasks: list[work.Task], records: list[Record], folder: Path | None,
+        wanted: bool | None,
+    ) -> None:  # fmt: skip
+        known = {(record.replication, record.estimator) for record in records}
+        done = self.replications - sum(len(task.replications) for task in tasks)
+        failed = sum(bool(record.failure) for record in records)
+        if folder is not None:
+            write_atomically(folder / "replications.csv", csv_text(replication_table(records)))
+        with closing(stream), progress.bar(self._design.name, done, self.replications, wanted) as show:
+            for arrived in stream:
+                fresh = [record for record in arrived if (record.replication, record.estimator) not in known]
+                if folder is not None:
+                    journal.append(folder, fresh)
+                    rows = csv_text(replication_table(fresh)).partition("\n")[2]
+                    journal.append_text(folder / "replications.csv", rows)
+                records += fresh
+                done += len({record.replication for record in arrived})
+                failed += sum(bool(record.failure) for record in fresh)
+                show(done, failed)
+
+    def __repr__(self) -> str:
+        names = ", ".join(estimator.name for estimator in self._estimators)
+        return f"<Study {self._design.name}: {self.replications:,} replications of {names}>"

@@ -1,0 +1,66 @@
+"""A task: some replications, drawn and estimated in whichever process is free."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from tsml.exceptions import TsmlError, TsmlWarning
+from tsml.studies.design import Design
+from tsml.studies.estimators import Estimator
+from tsml.studies.generating import Generator, integer_seed
+from tsml.studies.records import Record, reason
+
+
+@dataclass(frozen=True)
+class Task:
+    settings: dict[str, Any]  # of the design
+    seed: int
+    replications: list[int]
+    estimators: list[str]
+    batched: bool
+    paths: list[str]  # where the user's own modules are
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """One thread, so that sums do not depend on the machine's cores; and no warnings, as failures are recorded."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TsmlWarning)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def run(task: Task) -> list[Record]:
+    sys.path += [path for path in task.paths if path not in sys.path]
+    design, records, drawn = Design(task.settings), [], {}
+    generator = Generator(design, task.seed)
+    with quietly():
+        for number in task.replications:
+            try:
+                drawn[number] = generator(number)
+            except TsmlError as error:
+                failure = f"The data could not be drawn: {reason(error)}"
+                records += [Record(number, name, failure=failure) for name in task.estimators]
+        models: dict[int, dict[str, Any]] = {number: {} for number in drawn}
+        seeds = {number: integer_seed(task.seed, number, "estimator") for number in drawn}
+        for name in task.estimators:
+            estimator = Estimator(name, design)
+            for number, data in drawn.items():
+                began = time.thread_time()
+                try:
+                    record = estimator(number, data, models[number], seeds[number])
+                except Exception as error:  # whatever it is, it is counted and the study goes on
+                    record = Record(number, name, failure=reason(error))
+                record.seconds = time.thread_time() - began
+                records.append(record)
+    return records
