@@ -1,0 +1,80 @@
+"""Models that a pairwise or marginal quasi-likelihood cannot estimate."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsml.data.collinearity import dependencies
+from tsml.exceptions import SpecificationError
+from tsml.parameters import Parameters, flatten
+from tsml.simulators.base import Simulator
+from tsml.simulators.cells import FullCells
+
+
+def check(simulator: Simulator, model: Any, pairs: bool) -> None:
+    """Pairs reveal all means and covariances, so they identify whatever the likelihood does. Single cells may not."""
+    feedback = len(getattr(model, "observed_lags", ())) > 0
+    if pairs and not feedback:
+        return
+    parameters = Parameters(model)
+    saved, free = parameters.raw, ~parameters.held
+    jitter = np.random.default_rng(0).uniform(0.1, 0.3, len(saved)) * free
+    try:
+        parameters.raw = saved + 1e-6 * jitter
+        if _independent(simulator, model):
+            return
+        if feedback:
+            raise SpecificationError(
+                f"The {simulator.describe()} is inconsistent with an observed lag and errors that last, because the "
+                "lag is correlated with the error of each term. Use simulator='auto', or a latent lag."
+            )
+        parameters.raw = saved
+        start = model.starts()[0].values
+        parameters.assign({name: start[name] for name in np.array(parameters.names)[free] if name in start})
+        # A generic point: no coefficient is zero, and no two are equal.
+        point = parameters.raw
+        parameters.raw = np.where(point == 0, jitter, point * (1 + jitter))
+        found = dependencies(_slopes(simulator, model, parameters)[:, free])
+    finally:
+        parameters.raw = saved
+    names = np.array(parameters.names)[free]
+    for j, sources in found.items():
+        shown = ", ".join(names[sources[:4]]) + ", ..." * (len(sources) > 4)
+        raise SpecificationError(
+            f"The {simulator.describe()} sees one row at a time, so it cannot "
+            f"{f'tell {names[j]} apart from {shown}' if sources else f'estimate {names[j]}'}. "
+            "Use simulator='pairwise', or errors=IID(), or hold it with `fixed`."
+        )
+
+
+@torch.no_grad()
+def _independent(simulator: Simulator, model: Any) -> bool:
+    covariances = (model.cells(b, model.index(b.design), FullCells).covariance for b in model.batches(simulator))
+    return not any((covariance.tril(-1).abs() > 0).any() for covariance in covariances)
+
+
+@torch.enable_grad()
+def _slopes(simulator: Simulator, model: Any, parameters: Parameters) -> np.ndarray:
+    """Random combinations of the rows of the Jacobian of all that single cells reveal, which have its rank."""
+    generator, size = np.random.default_rng(0), len(parameters.names)
+    slopes = np.zeros((size + 10, size))
+    for batch in model.batches(simulator):
+        revealed = _revealed(model.cells(batch, model.index(batch.design), FullCells))
+        for row in slopes:
+            weights = torch.from_numpy(generator.standard_normal(len(revealed))).to(revealed)
+            row += flatten(
+                torch.autograd.grad(revealed, parameters.tensors, weights, retain_graph=True, materialize_grads=True)
+            )
+    return slopes
+
+
+def _revealed(cells: FullCells) -> Tensor:
+    """The standardised bounds, and the scale of each exact cell."""
+    variance = cells.covariance.diagonal(dim1=1, dim2=2)[cells.pattern]
+    parts = [variance[cells.lower == cells.upper].log()]
+    for bound in (cells.lower, cells.upper):
+        finite = bound.isfinite()
+        parts.append((bound[finite] - cells.mean[finite]) / variance[finite].sqrt())
+    return torch.cat(parts)
