@@ -95,6 +95,8 @@ def test_new_data_use_the_origin_and_step_of_the_fit():
         (["2001-01-01", "2001-13-01"], "not a date"),
         ([2001.1, 2001.2, 2002.1], "2001Q3"),
         ([20011, 20012, 20021], "quarter or a half-year"),
+        ([36906, 36937, 36965], "count of days"),
+        ([979516800, 982195200, 984614400], "count of days or seconds"),
         ([1.0, np.inf], "infinite"),
         (["before", "after"], "ordered categorical"),
     ],

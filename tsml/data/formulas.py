@@ -128,6 +128,10 @@ def build_terms(rhs: str, table: Table, rows: np.ndarray) -> tuple[Terms, np.nda
     """Learn levels and centring from the complete `rows`, and return their (rows.sum(), K) design matrix."""
     evaluator = Evaluator(table, np.asarray(rows, dtype=bool))
     factors = _factors(rhs)
+    if not evaluator.rows.any():
+        for factor in factors:
+            if not evaluator.known(factor.tree).any():
+                raise DataError(f"{factor.name} is missing in every row. Correct the data or remove the term.")
     variables = tuple(dict.fromkeys(table.resolve(name) for factor in factors for name in columns_in(factor.tree)))
     levels = {factor.name: _learn_levels(factor, evaluator) for factor in factors if _is_categorical(factor, evaluator)}
     names, matrix = _design(rhs, evaluator, levels)

@@ -117,7 +117,25 @@ def _from_numbers(values: np.ndarray, unit: str | None) -> Times:
             if name == "quarter" and part.max() == 2 and part.min() == 1 and unit is None:
                 raise TimeValueError(0, "which may be a quarter or a half-year. Write it as 2001Q1 or 2001H1.")
             return Times(name, year * PER_YEAR[name] + part - 1)
+    if _are_month_serials(whole):
+        reason = (
+            "which looks like a date stored as a count of days or seconds: the gaps are whole months, of uneven "
+            "length. Convert the column to dates, or number the periods 1, 2, 3, ..."
+        )
+        raise TimeValueError(0, reason)
     return Times("number", whole)
+
+
+def _are_month_serials(whole: np.ndarray) -> bool:
+    """Whether these are monthly or yearly dates that lost their format. As numbers, no two would be adjacent."""
+    gaps = np.diff(np.unique(whole))
+    if len(gaps) < 2 or np.abs(whole).max() <= _LAST_YEAR or np.gcd.reduce(gaps) == gaps.min():
+        return False
+    for ticks_a_day in (1, 86_400, 86_400_000):
+        months = gaps / ticks_a_day / (365.25 / 12)
+        if 0.9 < months.min() < 121 and (np.abs(months - np.rint(months)) < 0.1).all():
+            return True
+    return False
 
 
 def _from_fractions(values: np.ndarray, unit: str | None) -> Times:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable
@@ -162,6 +163,8 @@ def interpret(values: pd.Series, name: str, where: RowNamer, *, regressor: bool 
     if not is_text(values):
         return values
     codes, distinct = factorize(values)
+    if len(distinct) and isinstance(distinct[0], datetime.date):
+        raise DataError(f"{name!r} holds dates. Convert it to plain numbers, or write C({name}) for dummies.")
     numbers, word = _read_cells(distinct)
     if not word.any():
         padded = next((cell for cell in distinct if isinstance(cell, str) and _zero_padded(cell)), None)
