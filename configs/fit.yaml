@@ -9,3 +9,5 @@ cluster: null  # a column coarser than the unit, for the sandwich
 fixed: null  # hold parameters, as in fixed.ar1_rho=0.5
 start: null  # starting values, as in start.latent_lag1=0.3
 device: cpu  # or cuda, or auto
+report: true  # whether to write report.html
+distributed: false  # share the units among the processes that torchrun started

@@ -1,16 +1,27 @@
 """Models and options from plain nested dictionaries, as the files in configs/ give them."""
 
 import importlib
-import inspect
 import operator
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 from tsml.exceptions import SpecificationError
+from tsml.settings import call
 
 MODEL_KEYS = ("unit", "time", "lower", "upper", "errors", "lags", "initial", "correlated", "weights", "offset")
-FIT_KEYS = ("simulator", "cov_type", "cluster", "start", "fixed", "optimizer", "device", "seed", "progress")
+FIT_KEYS = (
+    "simulator",
+    "cov_type",
+    "cluster",
+    "start",
+    "fixed",
+    "optimizer",
+    "device",
+    "seed",
+    "progress",
+    "distributed",
+)
 
 
 def locate(target: str) -> Any:
@@ -22,15 +33,6 @@ def locate(target: str) -> Any:
         raise SpecificationError(
             f"Cannot find {target} ({error}). Your own module must be in the working folder or the config folder."
         ) from None
-
-
-def call(function: Any, *arguments: Any, **options: Any) -> Any:
-    """`function(...)`, where an argument that it does not take is the user's mistake."""
-    try:
-        inspect.signature(function).bind(*arguments, **options)
-    except TypeError as error:
-        raise SpecificationError(f"{function.__name__}: {error}. Check the settings for it.") from None
-    return function(*arguments, **options)
 
 
 def build(node: Any) -> Any:

@@ -22,6 +22,7 @@ class Domain:
     text = "a finite number"
     low, high = -math.inf, math.inf
     reach = 1.0  # a large step of the stored number; infinite where that depends on the units of the data
+    corner: float | None = None  # the value at a stored 0, if that is a closed end of the range
 
     def constrain(self, raw: Tensor) -> Tensor:
         raise NotImplementedError
@@ -68,7 +69,7 @@ class Variance(Domain):
     Starting values are relative: a fit rescales them all to the data.
     """
 
-    text, low = "0 or more", 0.0
+    text, low, corner = "0 or more", 0.0, 0.0
 
     def constrain(self, raw: Tensor) -> Tensor:
         return raw * raw

@@ -1,7 +1,8 @@
 """Checks of the numbers and names that configure a module or a fit."""
 
+import inspect
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from tsml.exceptions import SpecificationError
@@ -21,3 +22,18 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def checked_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0, 2**63 - 1)
+
+
+def fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise SpecificationError(f"{name} must be between 0 and 1, such as 0.05 for 95% intervals, not {value!r}.")
+    return float(value)
+
+
+def call(function: Any, *arguments: Any, **options: Any) -> Any:
+    """`function(...)`, where an argument that it does not take is the user's mistake."""
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError as error:
+        raise SpecificationError(f"{function.__name__}: {error}. Check the settings for it.") from None
+    return function(*arguments, **options)

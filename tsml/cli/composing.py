@@ -23,8 +23,9 @@ from tsml.exceptions import SpecificationError
 # By the last part of a key, so that initial.formula is free text too.
 _TEXT = {"data", "formula", "columns", "unit", "time", "weights", "offset", "cluster", "out", "result", "address"}
 _TEXT |= {"encoding", "delimiter", "decimal", "thousands", "sheet", "checkpoint", "log_expenditure"}
+_TEXT |= {"restrictions", "demographics", "shares", "log_prices", "module"}
 _LIMITS = {"lower", "upper"}  # a number or a column
-_BY_PARAMETER = ("fixed.", "start.")  # followed by a name such as initial:log(x)
+_BY_PARAMETER = ("fixed.", "start.", "prior.")  # followed by a name such as initial:log(x)
 
 
 @dataclass
@@ -121,8 +122,9 @@ def _compose(command: str, request: Request, overrides: list[str]) -> dict[str, 
 
 def _place(config: dict[str, Any], path: list[str], value: Any, command: str) -> None:
     node: Any = config
-    if path[0] in ("fixed", "start") and path[0] in config:
-        config[path[0]] = (config[path[0]] or {}) | {path[-1]: value}
+    if path[0] in ("fixed", "start", "prior") and path[0] in config:
+        earlier = config[path[0]]  # a bare word, as in prior=flat, stands for all that are not named
+        config[path[0]] = ({"*": earlier} if isinstance(earlier, str) else earlier or {}) | {path[-1]: value}
         return
     for depth, key in enumerate(path):
         if not isinstance(node, dict) or key not in node:

@@ -1,5 +1,6 @@
 """tsml fit"""
 
+import os
 from typing import Any
 
 from tsml.cli.inputs import read_model
@@ -9,7 +10,10 @@ from tsml.files import csv_text, write_atomically
 
 
 def run(config: dict[str, Any]) -> int:
-    with output_folder(config, "fit", ["summary.txt", "estimates.csv", "result.json"]) as folder:
+    if config["distributed"] and int(os.environ.get("RANK", 0)):  # the first process speaks for all
+        read_model(config).fit(**fit_options(config))
+        return 0
+    with output_folder(config, "fit", ["summary.txt", "estimates.csv", "result.json", "report.html"]) as folder:
         options = fit_options(config)
         result = read_model(config).fit(**options)
         summary = result.summary()
@@ -17,5 +21,7 @@ def run(config: dict[str, Any]) -> int:
             write_atomically(folder / "summary.txt", summary + "\n")
             write_atomically(folder / "estimates.csv", csv_text(result.tidy()))
             result.save(folder / "result.json")
+            if config["report"]:
+                result.report(folder / "report.html")
         print(summary)
     return 0 if result.converged else 3

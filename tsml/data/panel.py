@@ -23,6 +23,12 @@ class Columns:
         self._computed = {name: values for columns in terms.values() for name, values in columns.items()}
         self.used: dict[str, np.ndarray] = {}
 
+    def replaced(self, values: Mapping[str, np.ndarray]) -> "Columns":
+        """The same, with other values in columns that have been read."""
+        other = Columns(self.table, self._modelled, self.terms)
+        other.used = self.used | dict(values)
+        return other
+
     def read(self, name: str) -> np.ndarray:
         if name not in self.used:
             values = self._computed[name] if name in self._computed else self.table.numeric(name)
@@ -48,6 +54,7 @@ class Panel:
         self._columns, self._rows, self.role = columns, rows, role
         self.dtype, self.device = like.dtype, like.device
         self._read: dict[str, Tensor] = {}
+        self._as_rows: Panel | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,6 +64,12 @@ class Panel:
         """Each unit's first rows."""
         return Panel(self._columns, self._rows[..., :length], self.role[..., :length], self.tensor(0.0))
 
+    def as_rows(self) -> "Panel":
+        """Each cell as a unit of its own, for variances without covariances."""
+        if self._as_rows is None:
+            self._as_rows = Panel(self._columns, self._rows.reshape(-1, 1), self.role.reshape(-1, 1), self.tensor(0.0))
+        return self._as_rows
+
     def tensor(self, values: Any) -> Tensor:
         """Numbers on the panel's device, with reals in its precision."""
         result = torch.as_tensor(np.asarray(values), device=self.device)
@@ -64,11 +77,11 @@ class Panel:
 
     @cached_property
     def periods(self) -> np.ndarray:
-        """`time` as NumPy integers. The padding counts on from a unit's last row."""
+        """`time` as NumPy integers. Padding and future rows repeat a unit's last row, and count on from it."""
         period = self._columns.table.period
         if period is None:
             raise SpecificationError("These errors or lags need the order of a unit's rows. Name its column in `time`.")
-        return period[self._rows] + np.cumsum(self.role == ABSENT, axis=-1)
+        return period[self._rows] + np.cumsum(np.diff(self._rows, prepend=-1) == 0, axis=-1)
 
     @cached_property
     def time(self) -> Tensor:
@@ -84,7 +97,7 @@ class Panel:
     def gaps(self) -> tuple[np.ndarray, Tensor]:
         """The distinct absolute distances in increasing order, and each pair's (..., T, T) index in them."""
         gap = np.abs(self.periods[..., :, None] - self.periods[..., None, :])
-        distinct = np.flatnonzero(np.bincount(gap.ravel()))
+        distinct = np.flatnonzero(np.bincount(gap.ravel())) if gap.max() < 100_000 else np.unique(gap)
         return distinct, self.tensor(np.searchsorted(distinct, gap))
 
     @cached_property

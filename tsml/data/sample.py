@@ -24,7 +24,7 @@ class Batch:
 
     units: np.ndarray  # (N,) their positions in the sample
     rows: np.ndarray  # (N, T) their rows in the sample; the padding repeats the last
-    present: np.ndarray  # (N, T) false for padding
+    present: np.ndarray  # (N, T) false for padding and future periods
     panel: Panel  # G distinct patterns
     pattern: Tensor  # (N,)
     design: Tensor  # (N, T, K)
@@ -89,6 +89,12 @@ class Sample:
                 raise DataError(f"{name} {problem} in {self.table.describe_row(int(rows[wrong.argmax()]))}. {remedy}")
         return result
 
+    def in_source_order(self, values: np.ndarray, names: list) -> pd.DataFrame:
+        """(n, m) values as columns with the index of the user's data; NaN in its other rows."""
+        spread = np.full((len(self.table.source), len(names)), np.nan)
+        spread[self.table.position[self.rows]] = values
+        return pd.DataFrame(spread, self.table.source.index, names)
+
     def row_panel(self, like: Tensor, limit: int | None = None) -> Panel:
         """Each modelled row as a unit of its own; evenly spaced ones if there are more than `limit`."""
         rows = np.flatnonzero(self.role >= MAIN)[:, None]
@@ -96,29 +102,35 @@ class Sample:
             rows = rows[np.linspace(0, len(rows) - 1, limit).astype(int)]
         return Panel(self.columns, self.rows[rows], self.role[rows], like)
 
-    def batch(self, units: np.ndarray, like: Tensor) -> Batch:
-        """These units as tensors with the device and precision of `like`."""
+    def batch(self, units: np.ndarray, like: Tensor, future: int = 0) -> Batch:
+        """These units as tensors with the device and precision of `like`.
+
+        Each gets `future` more periods, with the regressors of its last row and missing outcomes.
+        """
         lengths = self.lengths[units, None]
-        steps = np.arange(lengths.max())
+        steps = np.arange(lengths.max() + future)
         rows, present = self.starts[units, None] + np.minimum(steps, lengths - 1), steps < lengths
-        source, role = self.rows[rows], np.where(present, self.role[rows], ABSENT)
+        live = steps < lengths + future
+        source, role = self.rows[rows], np.where(live, self.role[rows], ABSENT)
         traits = [role, *(values[source] for values in self.columns.used.values())]
         if self.table.period is not None:
             traits.append(self.table.period[source])
         first, pattern = _distinct(np.concatenate(traits, 1))
 
-        def padded(values: np.ndarray, fill: float) -> Tensor:
+        def padded(values: np.ndarray, fill: float, keep: np.ndarray = present) -> Tensor:
             values = values[rows]
-            values[~present] = fill
+            values[~keep] = fill
             return torch.from_numpy(values).to(like)
 
         return Batch(
             units, rows, present, Panel(self.columns, source[first], role[first], like),
-            torch.from_numpy(pattern).to(like.device), padded(self.design, 0), padded(self.offset, 0),
+            torch.from_numpy(pattern).to(like.device), padded(self.design, 0, live), padded(self.offset, 0, live),
             padded(self.value, 0).nan_to_num(0), padded(self.lower, -np.inf), padded(self.upper, np.inf),
         )  # fmt: skip
 
-    def batches(self, like: Tensor, footprint: Callable[[int], int], units: Any = None) -> Iterator[Batch]:
+    def batches(
+        self, like: Tensor, footprint: Callable[[int], int], units: Any = None, future: int = 0
+    ) -> Iterator[Batch]:
         """All units, or those given, grouped by length. `footprint(T)` is the numbers that one unit takes."""
         units = np.arange(len(self.starts)) if units is None else np.asarray(units)
         units = units[np.argsort(self.lengths[units], kind="stable")]
@@ -130,7 +142,7 @@ class Sample:
             if k == 0 or ends[k - 1] * (footprint(longest) - footprint(shorter)) > _WORTH_A_BATCH:
                 group = units[firsts[k] : end]
                 for part in np.array_split(group, min(len(group), -(-len(group) * footprint(longest) // BUDGET))):
-                    yield self.batch(part, like)
+                    yield self.batch(part, like, future)
                 end, longest = firsts[k], shorter
 
 

@@ -16,6 +16,7 @@ class ErrorStructure(Component):
     # True for lasting differences between units, which Heckman's `initial_loading` multiplies;
     # false for transitory errors, which `initial_scale` multiplies.
     persistent = False
+    stationary = False  # true if the variance of a row does not depend on its period
 
     def setup(self, panel: Panel) -> None:
         """Declare parameters that depend on the data. Called once, with each modelled row as a unit of its own."""
@@ -27,6 +28,10 @@ class ErrorStructure(Component):
     def forward(self, panel: Panel) -> Tensor:
         """The (..., T, T) lower Cholesky factor of the covariance."""
         return cholesky(self.covariance(panel).expand(*panel.shape, panel.shape[-1]))
+
+    def directions(self, panel: Panel) -> dict[str, tuple[Tensor, Tensor]]:
+        """The independent normal variables that a unit has, by name: each one's variance and (..., T) multiplier."""
+        return {}
 
     def terms(self) -> Iterator["ErrorStructure"]:
         yield self

@@ -16,6 +16,7 @@ class RandomEffect(OneEffect):
     """An individual effect u_i ~ N(0, effect_var), the same in every row of a unit."""
 
     name = "effect"
+    stationary = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -26,6 +27,9 @@ class RandomEffect(OneEffect):
 
     def covariance(self, panel: Panel) -> Tensor:
         return self.var.expand(*panel.shape, panel.shape[-1])
+
+    def directions(self, panel: Panel) -> dict[str, tuple[Tensor, Tensor]]:
+        return {self.name: (self.var, self.var.new_ones(panel.shape))}
 
 
 class TimeVaryingEffect(OneEffect):
@@ -43,16 +47,19 @@ class TimeVaryingEffect(OneEffect):
         self.declare("loadings", Unitless(), start=1.0, labels=labels)
 
     def loading(self, panel: Panel) -> Tensor:
+        return root(self.var) * self.directions(panel)[self.name][1]
+
+    def directions(self, panel: Panel) -> dict[str, tuple[Tensor, Tensor]]:
         loadings = torch.cat([self.loadings.new_ones(1), self.loadings])
         # An initial equation has a loading of its own.
-        return root(self.var) * loadings[period_index(self, self.periods, panel, panel.role == MAIN)]
+        return {self.name: (self.var, loadings[period_index(self, self.periods, panel, panel.role == MAIN)])}
 
 
 class RandomSlope(ErrorStructure):
     """Σ_k b_ik x_itk, with independent slopes b_ik ~ N(0, slope_var(x_k)). `columns` is a list or "a + b"."""
 
     name = "slope"
-    persistent = True
+    persistent = stationary = True
 
     def __init__(self, columns: str | Sequence[str]) -> None:
         super().__init__()
@@ -66,3 +73,6 @@ class RandomSlope(ErrorStructure):
     def covariance(self, panel: Panel) -> Tensor:
         x = torch.stack([panel.column(name) for name in self.columns], -1)
         return (x * self.var) @ x.mT
+
+    def directions(self, panel: Panel) -> dict[str, tuple[Tensor, Tensor]]:
+        return {f"{self.name}({name})": (self.var[k], panel.column(name)) for k, name in enumerate(self.columns)}

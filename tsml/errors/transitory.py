@@ -18,6 +18,7 @@ class IID(Independent):
     """Independent noise with the variance noise_var."""
 
     name = "noise"
+    stationary = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,6 +32,7 @@ class Heteroskedastic(Independent):
     """Independent noise with the standard deviation √noise_var · exp(Σ_k log_sd:z_k · z_k). It replaces `IID`."""
 
     name = "noise"
+    stationary = True
 
     def __init__(self, formula: str) -> None:
         super().__init__()
@@ -50,6 +52,7 @@ class AR1(ErrorStructure):
     """A stationary autoregression: the covariance of rows d periods apart is ar1_var · ar1_rho^d."""
 
     name = "ar1"
+    stationary = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -62,9 +65,10 @@ class AR1(ErrorStructure):
 
 
 class ARMA(ErrorStructure):
-    """v_t = Σ_k arma_ar<k> v_{t−k} + e_t + Σ_k arma_ma<k> e_{t−k}, stationary and invertible, with var(v) = arma_var."""
+    """v_t = Σ_k arma_ar<k> v_{t−k} + e_t + Σ_k arma_ma<k> e_{t−k}, stationary, invertible, with var(v) = arma_var."""
 
     name = "arma"
+    stationary = True
 
     def __init__(self, p: int = 1, q: int = 1) -> None:
         super().__init__()
@@ -85,9 +89,10 @@ class ARMA(ErrorStructure):
         step = torch.cat([first[:, None], identity[:size, : size - 1]], 1)
         states = torch.linalg.solve_ex(identity - torch.kron(step, step), torch.kron(shock, shock))[0][:size, None]
         gaps, index = panel.gaps
-        while states.shape[1] <= gaps[-1]:
-            states, step = torch.cat([states, step @ states], 1), step @ step
-        return _spread(self.var * states[0, panel.tensor(gaps)] / states[0, 0], index)
+        states = states.expand(-1, len(gaps))
+        for bit in range(int(gaps[-1]).bit_length()):  # A^d by repeated squaring
+            states, step = torch.where(panel.tensor(gaps >> bit & 1 > 0), step @ states, states), step @ step
+        return _spread(self.var * states[0] / states[0, 0], index)
 
 
 class Unstructured(ErrorStructure):

@@ -11,10 +11,8 @@ from tsml.estimation.search import Survey
 from tsml.simulators.base import Simulator
 from tsml.simulators.quadrature import MAX_POINTS, Quadrature
 
-SIMULATION_TARGET = 0.02  # of a standard error
 QUADRATURE_TARGET = 1e-4  # of a standard error, and for the log-likelihood
 LOGLIK_TARGET = 0.02
-MAX_AUTO_DRAWS = 16_384
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,9 @@ def enough(simulator: Simulator, share: float, noise: Noise) -> int:
     """The size at which the targets should be met, by doubling; the present one if they are, or at the limit."""
     if not simulator.stochastic:
         return min(simulator.size * (1 + (max(share, noise.loglik) > QUADRATURE_TARGET)), MAX_POINTS)
-    if share < SIMULATION_TARGET:
+    if share < simulator.target or simulator.size >= simulator.max_size:
         return simulator.size
-    return min(simulator.size * 2 ** min(4, math.floor(math.log2(share / SIMULATION_TARGET)) + 1), MAX_AUTO_DRAWS)
+    return min(simulator.size * 2 ** min(4, math.floor(math.log2(share / simulator.target)) + 1), simulator.max_size)
 
 
 def sharper_loglik(objective: Objective, survey: Survey, noise: Noise) -> tuple[float, float]:
@@ -66,7 +64,8 @@ def sharper_loglik(objective: Objective, survey: Survey, noise: Noise) -> tuple[
     if noise.loglik <= target:
         return survey.point.value, noise.loglik
     doublings = min(3, math.ceil(math.log2(noise.loglik / target)))
-    finer = objective.simulator.resized(objective.simulator.size * 2**doublings)
+    simulator = objective.simulator
+    finer = simulator.resized(min(simulator.size * 2**doublings, max(simulator.size, simulator.max_size)))
     first, second = (_variant(objective, finer, objective.seed + k).values(survey.point.x) for k in (1, 2))
     weights = objective.weights
     return float(weights @ (first + second)) / 2, float(np.linalg.norm(weights * (first - second))) / 2

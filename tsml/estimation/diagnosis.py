@@ -9,7 +9,7 @@ from tsml.estimation.lbfgs import Point
 from tsml.estimation.maximum import Maximum
 from tsml.estimation.objective import Objective
 from tsml.estimation.search import Search
-from tsml.parameters import Between, Correlations, Positive, StablePolynomial
+from tsml.parameters import Between, Correlations, Positive, StablePolynomial, Variance
 
 _SUSPECT = 0.05  # curvature along a basis vector below which the data are searched for a cause
 _NOISY = 0.1  # of a standard error
@@ -54,13 +54,20 @@ def judge(search: Search, top: Maximum, jacobian: np.ndarray, tolerance: float) 
             f"{', '.join(names[edge])} ran to the edge of the allowed range, so the likelihood has no maximum inside "
             "it. Another error structure may suit the data better."
         )
-    notes = [
-        f"{name} is at zero, a corner solution: its score there is {'negative' if score < 0 else 'zero'} "
-        f"({score * search.objective.weight_scale:.3g}). It has no z statistic, and the other errors take it as given. "
-        "This does not show that the true variance is zero."
-        for name, score in top.corners.items()
-    ]
+    notes = [_corner_note(search, name, score) for name, score in top.corners.items()]
     return Verdict(not alarms, flat | edge, alarms, notes + ([] if alarms else _ridge(search, top, jacobian)))
+
+
+def _corner_note(search: Search, name: str, score: float) -> str:
+    domain = search.parameters.domains[search.parameters.position[name]]
+    consequence = "It has no z statistic, and the other errors take it as given."
+    if not isinstance(domain, Variance):
+        return f"{name} is at its bound {domain.corner:g}, a corner solution. {consequence}"
+    return (
+        f"{name} is at zero, a corner solution: its score there is {'negative' if score < 0 else 'zero'} "
+        f"({score * search.objective.weight_scale:.3g}). {consequence} The true variance may be well above zero: "
+        f"profile({name!r}) shows what the data rule out."
+    )
 
 
 def _at_edge(search: Search) -> np.ndarray:
@@ -82,7 +89,8 @@ def _ridge(search: Search, top: Maximum, jacobian: np.ndarray) -> list[str]:
         return []
     return [
         f"The likelihood has a nearly flat ridge along {', '.join(np.array(search.parameters.names)[bounded][tied])} "
-        f"(their estimates have a correlation of {correlation.max():.3f} in size). Their intervals are unreliable."
+        f"(their estimates have a correlation of {correlation.max():.3f} in size). "
+        "Prefer `profile` to their intervals."
     ]
 
 

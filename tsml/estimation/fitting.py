@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from tsml.estimation import accuracy, diagnosis, maximum
+from tsml.estimation import accuracy, diagnosis, maximum, rough
+from tsml.estimation.adam import Adam
 from tsml.estimation.curvature import COV_TYPES, covariance_root
 from tsml.estimation.lbfgs import LBFGS, Point
 from tsml.estimation.objective import Objective
 from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Estimable, Start
 from tsml.estimation.search import Search
+from tsml.estimation.sharing import Group
 from tsml.exceptions import SpecificationError, TsmlWarning
 from tsml.parameters import Parameters, flatten
 from tsml.results.estimates import Estimates
@@ -21,6 +23,8 @@ from tsml.results.result import Result
 from tsml.settings import checked_seed, one_of
 from tsml.simulators import choice
 from tsml.simulators.base import Simulator
+
+OPTIMIZERS = {"lbfgs": LBFGS, "adam": Adam}
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,13 @@ class Options:
     device: str | torch.device | None = None
     seed: int = 0
     progress: bool | None = None
+    distributed: bool = False
 
     def __post_init__(self) -> None:
         one_of("cov_type", self.cov_type, COV_TYPES)
         checked_seed(self.seed)
         if not isinstance(self.optimizer, LBFGS):
-            one_of("optimizer", self.optimizer, ["lbfgs"])
+            one_of("optimizer", self.optimizer, OPTIMIZERS)
         if self.cluster is not None and self.cov_type != "sandwich":
             raise SpecificationError(f"cluster needs cov_type='sandwich', not {self.cov_type!r}.")
 
@@ -70,23 +75,42 @@ def fit(model: Estimable, options: Options) -> Result:
     simulator.check(model)
     if simulator.quasi and options.cov_type != "sandwich":
         options = replace(options, cov_type="sandwich")
-    starts = _starts(model, parameters, options.start)
-    optimizer = options.optimizer if isinstance(options.optimizer, LBFGS) else LBFGS()
-    automatic = choice.is_auto(options.simulator)
+    starts = starting_points(model, parameters, options.start)
+    optimizer = options.optimizer if isinstance(options.optimizer, LBFGS) else OPTIMIZERS[options.optimizer]()
+    smooth = simulator if simulator.gives == "both" else model.simulator("auto")
+    automatic = choice.is_auto(options.simulator) or smooth is not simulator
     # The plain rule is inexact even for uncensored units.
-    exact = simulator.quasi or (model.closed_form and getattr(simulator, "adaptive", True))
-    with Progress(options.progress) as progress:
-        objective = Objective(model, simulator.resized(1) if exact else simulator, options.seed, progress)
-        search = Search(objective, optimizer, starts[0])
-        peaks = maximum.explore(search, starts, progress)
+    exact = smooth.quasi or (model.closed_form and getattr(smooth, "adaptive", True))
+    group = Group(options.distributed)
+    with Progress(options.progress if group.rank == 0 else False) as progress:
+
+        def objective(chosen: Simulator) -> Objective:
+            return Objective(model, chosen, options.seed, progress, group)
+
+        first = parameters.raw
+        search = Search(objective(smooth.resized(1) if exact else smooth), optimizer, starts[0])
+        peaks = maximum.explore(search, starts, optimizer, progress)
+        if model.like.dtype != torch.float64:  # single precision finds the peak, but cannot measure its curvature
+            model.double()
+            search.objective = objective(search.objective.simulator)
         top = maximum.settle(search, peaks[0].x, optimizer.tolerance, automatic, exact, progress)
+        progress.stage = simulator.describe()
+        if simulator.gives == "score":
+            top = rough.solve_score(search, top, objective(simulator), optimizer)
+        elif simulator.gives == "value":
+            top = rough.climb_steps(search, top, objective(simulator), optimizer, first)
         estimates, alarms = _estimates(search, top, peaks[1:], options, optimizer, clusters)
     for alarm in alarms:
         warnings.warn(alarm, TsmlWarning, stacklevel=3)
-    return model.result_class(estimates, model.describe(), model)
+    again = {
+        "simulator": options.simulator if exact else search.objective.simulator,
+        "seed": options.seed,
+        "progress": False,
+    }
+    return model.result_class(estimates, model.describe(), model, again | {"fixed": dict(options.fixed or {})})
 
 
-def _starts(model: Estimable, parameters: Parameters, given: Mapping[str, float] | None) -> list[Start]:
+def starting_points(model: Estimable, parameters: Parameters, given: Mapping[str, float] | None) -> list[Start]:
     """The model's starts, or one with the user's values in it. Leaves the parameters at the model's first."""
     held = {name for name, is_held in zip(parameters.names, parameters.held, strict=True) if is_held}
 

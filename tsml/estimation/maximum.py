@@ -1,17 +1,18 @@
 """From starting values to a checked maximum: pilots, the final run, corners and saddles."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tsml.estimation import accuracy
+from tsml.estimation.adam import Adam, train
 from tsml.estimation.curvature import Curvature, measure
-from tsml.estimation.lbfgs import Point
+from tsml.estimation.lbfgs import LBFGS, Point
 from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Start
 from tsml.estimation.search import ROUGH, Search, Survey
 
-PILOT_SIZE = 16  # draws or points
+PILOT_UNITS = 20_000
 _SADDLE = -1e-3
 
 
@@ -23,29 +24,32 @@ class Maximum:
     corners: dict[str, float] = field(default_factory=dict)  # variances at zero, with their scores
 
 
-def explore(search: Search, starts: list[Start], progress: Progress) -> list[Point]:
+def explore(search: Search, starts: list[Start], optimizer: LBFGS, progress: Progress) -> list[Point]:
     """The peaks that the starts lead to, highest first."""
     objective, parameters = search.objective, search.parameters
     final, origin, peaks = objective.simulator, parameters.raw, []
+    if objective.units > 2 * PILOT_UNITS and not isinstance(optimizer, Adam):
+        search.objective = objective.on(np.random.default_rng(0).choice(objective.units, PILOT_UNITS, replace=False))
     if final.cheap_pilot:
-        objective.simulator = final.resized(min(final.size, PILOT_SIZE))
+        search.objective.simulator = final.resized(min(final.size, final.pilot_size))
     for number, start in enumerate(starts, 1):
         progress.stage = "Pilot run" + (f" {number} of {len(starts)}" if len(starts) > 1 else "")
         parameters.raw = origin
         parameters.assign(start.values, what="start")
-        x = parameters.raw
-        if start.hold:
-            x = search.pilot(search.hold({name: start.values[name] for name in start.hold}, x), 1.0).x
-            search.release(start.hold)
+        x = search.hold({name: start.values[name] for name in start.hold}, parameters.raw)
+        if isinstance(optimizer, Adam):
+            x = train(search, x, optimizer, number)
+        elif start.hold:
+            x = search.pilot(x, 1.0).x
+        search.release(start.hold)
         peaks.append(search.pilot(x, ROUGH if len(starts) == 1 else ROUGH / 10))
-    objective.simulator = final
+    if search.objective is not objective or len(peaks) > 1:
+        search.climber.pairs.clear()
+    search.objective, objective.simulator = objective, final
     if len(peaks) == 1:
         return peaks
-    search.climber.pairs.clear()
-    rescored = []
-    for peak in peaks:  # with the same draws, and more of them
-        objective.replan(peak.x)
-        rescored.append(Point(peak.x, *objective(peak.x)))
+    objective.plans = None  # compare them with the same draws, and more of them
+    rescored = [replace(peak, value=float(objective.weights @ objective.values(peak.x))) for peak in peaks]
     return sorted(rescored, key=lambda peak: -peak.value)
 
 
@@ -75,7 +79,7 @@ def settle(
             if onward is not None:
                 x, escapes = onward, escapes - 1
                 continue
-        if noise is not None and (moved > 0.5 or corners):
+        if noise is not None and (moved > search.far / 4 or corners):
             noise = accuracy.measure(objective, survey)
         resume = automatic and noise is not None and _grow(search, noise, curvature.root)
     return Maximum(survey, curvature, noise, {name: _corner_score(search, survey.point, name) for name in corners})
@@ -100,8 +104,12 @@ def _snap_to_zero(search: Search, point: Point, goal: float, corners: dict) -> P
         if search.objective(x)[0] >= point.value - 1e-7 - 1e-12 * abs(point.value):
             name = search.parameters.names[k]
             corners[name] = 0.0
-            point = search.refine(search.survey(search.hold({name: 0.0}, x)), goal)
+            point = search.refine(search.survey(search.hold(_corner(search, name), x)), goal)
     return point
+
+
+def _corner(search: Search, name: str) -> dict:
+    return {name: search.parameters.domains[search.parameters.position[name]].corner}
 
 
 def _corner_score(search: Search, point: Point, name: str) -> float:
@@ -112,7 +120,7 @@ def _corner_score(search: Search, point: Point, name: str) -> float:
     search.parameters.release([name])
     score = search.objective(x)[1][k] / (2 * x[k])
     search.parameters.raw = point.x
-    search.parameters.hold({name: 0.0})
+    search.parameters.hold(_corner(search, name))
     return float(score)
 
 

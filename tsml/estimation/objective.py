@@ -1,5 +1,6 @@
 """A model's log-likelihood as a function of its free stored parameters."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from tsml.data.sample import Batch
 from tsml.estimation.protocol import Estimable
+from tsml.estimation.sharing import Group
 from tsml.parameters import Parameters, flatten
 from tsml.simulators.base import Simulator
 
@@ -20,16 +22,31 @@ class Objective:
     Weights are scaled to average 1, so that tolerances mean the same with and without them.
     """
 
-    def __init__(self, model: Estimable, simulator: Simulator, seed: int, report: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        model: Estimable,
+        simulator: Simulator,
+        seed: int,
+        report: Callable[[float], None],
+        group: Group | None = None,
+    ) -> None:
         self.model, self.simulator, self.seed, self.report = model, simulator, seed, report
-        self.parameters = Parameters(model)
-        self.batches: list[Batch] = list(model.batches(simulator))
+        self.parameters, self.group = Parameters(model), group or Group()
         self.units = len(model.data.starts)
         self.weight_scale = 1.0 if model.weights is None else float(model.weights.mean())
         self.weights = np.ones(self.units) if model.weights is None else model.weights / self.weight_scale
-        self._weights = [torch.from_numpy(self.weights[batch.units]).to(model.like.device) for batch in self.batches]
+        self._take(np.arange(self.units))
+
+    def _take(self, units: np.ndarray) -> None:
+        self.batches: list[Batch] = list(self.model.batches(self.simulator, self.group.share(units)))
+        self._weights = [torch.from_numpy(self.weights[b.units]).to(self.model.like.device) for b in self.batches]
         self.plans: list[Any] | None = None  # without them, each evaluation makes its own
-        self.evaluations = 0
+
+    def on(self, units: np.ndarray) -> "Objective":
+        """The same with only these units; the others have a log-likelihood of zero."""
+        part = copy.copy(self)
+        part._take(np.sort(units))
+        return part
 
     def _cells(self, batch: Batch) -> tuple[Tensor, Any]:
         index = self.model.index(batch.design)
@@ -43,7 +60,6 @@ class Objective:
     def _evaluate(self, x: np.ndarray) -> Iterator[tuple[Batch, Tensor, Tensor, Tensor]]:
         """For each batch: it, its weights, its index and its units' log-likelihoods."""
         self.parameters.raw = x
-        self.evaluations += 1
         for k, batch in enumerate(self.batches):
             index, cells = self._cells(batch)
             plan = self.plans[k] if self.plans else self.simulator.prepare(cells, seed=self.seed, keys=batch.units)
@@ -56,6 +72,8 @@ class Objective:
         for _, weights, _, loglik in self._evaluate(x):
             value += float(weights @ loglik.detach())
             gradient += flatten(torch.autograd.grad(loglik, tensors, weights, materialize_grads=True))
+        summed = self.group.total(np.append(gradient, value))
+        value, gradient = float(summed[-1]), summed[:-1]
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return -math.inf, gradient
         self.report(value * self.weight_scale)
@@ -64,10 +82,10 @@ class Objective:
     @torch.no_grad()
     def values(self, x: np.ndarray) -> np.ndarray:
         """(N,) unweighted log-likelihoods."""
-        values = np.empty(self.units)
+        values = np.zeros(self.units)
         for batch, _, _, loglik in self._evaluate(x):
             values[batch.units] = loglik.cpu().numpy()
-        return values
+        return self.group.total(values)
 
     @torch.enable_grad()
     def scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +94,7 @@ class Objective:
         The gradient of Σ v_i l_i is linear in v, so its derivative in v is a column of scores. The
         coefficients of a linear index need no pass each: their scores follow from the index's gradient.
         """
-        values, scores = np.empty(self.units), np.zeros((self.units, len(x)))
+        values, scores = np.zeros(self.units), np.zeros((self.units, len(x)))
         linear = getattr(self.model.index, "raw_coefficients", None)
         tensors, places, regressors = [], [], slice(0, 0)
         for _, tensor, span in self.parameters.spans():
@@ -97,4 +115,4 @@ class Objective:
                     (column,) = torch.autograd.grad(entry, seed, retain_graph=True, materialize_grads=True)
                     block[:, place] = column.cpu().numpy()
             values[batch.units], scores[batch.units] = loglik.detach().cpu().numpy(), block * ~held
-        return values, scores
+        return self.group.total(values), self.group.total(scores)

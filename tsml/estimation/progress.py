@@ -18,10 +18,13 @@ class Progress:
         self.stage = "Starting"
 
     def __call__(self, loglik: float) -> None:
+        self.show(f"{self.stage}: log-likelihood {loglik:,.3f}")
+
+    def show(self, text: str) -> None:
         now = time.monotonic()
         if not self._enabled or now < self._due:
             return
-        text = f"{self.stage}: log-likelihood {loglik:,.3f} after {now - self._began:.0f} s"
+        text = f"{text} after {now - self._began:.0f} s"
         self._due = now + (0.1 if self._terminal else _LOG_EVERY)
         if not self._terminal:
             print(text, file=sys.stderr, flush=True)

@@ -10,7 +10,6 @@ from tsml.estimation.lbfgs import LBFGS, Climber, Point
 from tsml.estimation.objective import Objective
 from tsml.estimation.protocol import Start
 from tsml.exceptions import EstimationError
-from tsml.parameters import Variance
 
 ROUGH = 0.05  # gᵀH⁻¹g at which a pilot run stops
 _RUN = 15  # iterations between refreshes
@@ -30,7 +29,7 @@ class Search:
     def __init__(self, objective: Objective, optimizer: LBFGS, start: Start) -> None:
         """The parameters must stand at the data-based `start`, which tells the size of the variances."""
         self.objective, self.parameters = objective, objective.parameters
-        self.variances = self.parameters.of_kind(Variance)
+        self.variances = np.array([domain.corner is not None for domain in self.parameters.domains], dtype=bool)
         raw = np.abs(self.parameters.raw)
         self.reach = np.where(self.variances & (raw > 0), raw, [domain.reach for domain in self.parameters.domains])
         self.climber = Climber(self.reach, optimizer.max_iterations)
@@ -75,11 +74,17 @@ class Search:
         while True:
             point, arrived = self.climber.run(self.objective, survey.point, survey.basis, tolerance, 2 * _RUN)
             rise = point.value - survey.point.value
-            if rise < 2 and (arrived or not rise > 100 * tolerance):
+            far = rise > self.far
+            if not far and (arrived or not rise > 100 * tolerance):
                 return point
-            if rise >= 2:
+            if far:
                 self.objective.replan(point.x)
             survey = self.survey(point.x)
+
+    @property
+    def far(self) -> float:
+        """A rise of the log-likelihood after which the plan is stale."""
+        return max(2.0, 1e-3 * self.objective.units)
 
     def hold(self, values: dict[str, float], x: np.ndarray) -> np.ndarray:
         self.parameters.raw = x

@@ -14,8 +14,10 @@ from tsml.data.table_values import label_codes
 from tsml.estimation import fitting
 from tsml.estimation.lbfgs import LBFGS
 from tsml.estimation.protocol import Start
+from tsml.estimation.rough import zero_likelihood
 from tsml.exceptions import DataError, EstimationError, SpecificationError
-from tsml.parameters import Component, Parameters, Real
+from tsml.models.index import LinearIndex as LinearIndex
+from tsml.parameters import Parameters
 from tsml.results.description import Description
 from tsml.results.result import Result
 from tsml.settings import checked_seed
@@ -24,17 +26,6 @@ from tsml.simulators.base import Simulator
 from tsml.simulators.cells import Cells, FullCells
 
 MAX_PERIODS = 1_000  # rows of one unit, where its whole covariance is needed
-
-
-class LinearIndex(Component):
-    """design · β"""
-
-    def __init__(self, names: list[str]) -> None:
-        super().__init__()
-        self.declare("coefficients", Real(), 0.0, labels=names)
-
-    def forward(self, design: Tensor) -> Tensor:
-        return design @ self.coefficients
 
 
 class Model(nn.Module):
@@ -107,8 +98,8 @@ class Model(nn.Module):
         if chosen.form is FullCells and longest > MAX_PERIODS:
             label = self.data.labels[self.data.lengths.argmax()]
             raise SpecificationError(
-                f"Unit {label} has {longest:,} rows, and the limit is {MAX_PERIODS:,}: the covariance and its derivatives "
-                f"would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an effect and "
+                f"Unit {label} has {longest:,} rows, and the limit is {MAX_PERIODS:,}: the covariance and its "
+                f"derivatives would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an effect and "
                 "independent noise and no latent lag, has no such limit."
             )
         return chosen
@@ -156,6 +147,10 @@ class Model(nn.Module):
                 f"The log-likelihood of unit {loglik.index[loglik.isna()][0]} is undefined: its covariance is not "
                 "positive definite at these parameters. The transitory variance must be above zero."
             )
+        if np.isneginf(loglik).any():
+            raise EstimationError(
+                zero_likelihood(loglik.index, loglik.to_numpy(), self.simulator(simulator).describe())
+            )
         return loglik if self.weights is None else loglik * self.weights
 
     def clusters(self, column: str) -> np.ndarray:
@@ -180,21 +175,42 @@ class Model(nn.Module):
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        distributed: bool = False,
     ) -> Result:
         """Maximise the likelihood. The model itself is not changed.
 
         Args:
-            simulator: An object, or "auto", "ghk", "sequential_ghk" or "quadrature". "auto" adds draws or
-                points until the estimates no longer depend on them.
+            simulator: An object, or a name such as "ghk" or "quadrature". "auto" adds draws or points
+                until the estimates no longer depend on them.
             cov_type: "sandwich" (by unit, or by the column `cluster`), "hessian" or "opg".
             start: Starting values by name; the others come from the data.
             fixed: Parameters to hold at given values.
+            optimizer: "lbfgs" or "adam", or an LBFGS or Adam object.
             device: "cpu", "cuda" or "auto"; by default, where the model is.
             seed: Of the simulator's draws.
             progress: Whether to show progress on standard error; by default, for long fits in a terminal.
+            distributed: Share the units among the processes that torchrun started.
         """
-        options = fitting.Options(simulator, cov_type, cluster, start, fixed, optimizer, device, seed, progress)
+        options = fitting.Options(
+            simulator, cov_type, cluster, start, fixed, optimizer, device, seed, progress, distributed
+        )
         return fitting.fit(copy.deepcopy(self), options)
+
+    @property
+    def params(self) -> pd.Series:
+        """The present values, by name."""
+        parameters = Parameters(self)
+        return pd.Series(parameters.values(), name="value")[~parameters.hidden]
+
+    def initialize(self) -> Self:
+        """Move the parameters to starting values from the data, as before a training loop of one's own."""
+        self.check()
+        fitting.starting_points(self, Parameters(self), None)
+        return self
+
+    def result(self, **options: Any) -> Result:
+        """The result of a trained model: `fit`, started from the present values."""
+        return self.fit(start=self.params, **options)
 
     def sample(
         self,

@@ -132,15 +132,22 @@ def _jacobian(entries: torch.Tensor, parameters: Parameters, free: np.ndarray) -
 
 def separation(model: PanelModel) -> str | None:
     """Look for a direction in the coefficients that helps some censored rows and harms no row."""
-    from scipy.optimize import linprog
-
     sample, parameters = model.data, Parameters(model)
     rows, names = sample.observed, list(model.recipe.names or [])
+    if not set(names) <= set(parameters.names):  # the mean is not linear
+        return None
     free = [j for j, name in enumerate(names) if not parameters.held[parameters.position[name]]]
     design, names = sample.design[rows][:, free], [names[j] for j in free]
     if not model.outcome.has_intercept:
         design, names = np.column_stack([design, sample.role[rows] == MAIN]), [*names, "the cutpoints"]
     sign = np.isinf(sample.upper[rows]) * 1.0 - np.isinf(sample.lower[rows])
+    return separated(design, names, sign)
+
+
+def separated(design: np.ndarray, names: list[str], sign: np.ndarray) -> str | None:
+    """`sign` is 1 for a row that is open above, −1 for one that is open below, and otherwise 0."""
+    from scipy.optimize import linprog
+
     if not names or not sign.any():
         return None
     root = triangle(design)

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tsml.errors.base import root
-from tsml.models.initial import InitialLags
+from tsml.errors.transitory import Unstructured
 from tsml.outcomes.base import Recorded
 from tsml.outcomes.continuous import Censored
 from tsml.parameters import Component, Parameters, Variance
@@ -22,9 +22,9 @@ def describe(model: PanelModel) -> Description:
     sample, recipe, table = model.data, model.recipe, model.data.table
     rows = np.flatnonzero(sample.observed)
     facts = {"Formula": recipe.formula, "Errors": " + ".join(type(part).__name__ for part in model.errors.terms())}
-    lags = [part for lags in (model.latent_lags, *model.observed_lags[:1]) for part in lags.terms()]  # type: ignore[operator]
+    lags = list(model.lags.terms())
     if lags:
-        names = [f"{type(part).__name__}({part.order})" for part in lags if not isinstance(part, InitialLags)]
+        names = [type(part).__name__ + f"({part.order})" * (part.order > 1) for part in lags]
         facts["Lags"] = f"{' + '.join(names)}; initial condition: {recipe.initial}"
     facts["Observations"] = f"{len(rows):,}"
     if table.unit_name is not None:
@@ -51,7 +51,33 @@ def describe(model: PanelModel) -> Description:
     sections = {"": main, "Cutpoints": cuts, "Initial equation": initial, "Errors": errors}
     kind = "Dynamic panel" if lags else "Panel" if table.unit_name else ""
     title = f"{kind} {model.title if model.title == 'Tobit' else model.title.lower()}" if kind else model.title
-    return Description(title, facts, sections, dict(sample.dropped), dict(recipe.left_out))
+    own = [Parameters(part) for part in model.errors.terms() if not isinstance(part, Unstructured)]
+    components = [
+        name for part in own for name, is_one in zip(part.names, part.of_kind(Variance), strict=True) if is_one
+    ]
+    outcome = " + ".join(recipe.outcomes)
+    return Description(title, facts, sections, dict(sample.dropped), dict(recipe.left_out), outcome, components)
+
+
+def remarks(model: PanelModel, persistence: float) -> list[str]:
+    sample, notes = model.data, []
+    if persistence >= 1:
+        notes.append(
+            f"The lags are explosive (their largest root is {persistence:.3f}): the outcome has no steady state, "
+            "and there are no long-run effects."
+        )
+    values, counts = np.unique(sample.value[sample.observed & (sample.lower == sample.upper)], return_counts=True)
+    # A pile stands far above the fourth most common value, which tells it from rounding.
+    usual = np.sort(counts)[-4] if len(counts) > 10 else np.inf
+    for k in np.flatnonzero(counts >= max(10, 4 * usual)):
+        share, edge = counts[k] / sample.observed.sum(), {0: "lower", len(values) - 1: "upper"}.get(int(k))
+        if share >= (0.01 if edge else 0.1):
+            advice = f"If the outcome is censored there, fit a Tobit with {edge}={values[k]:.8g}." if edge else ""
+            notes.append(
+                f"{counts[k]:,} outcomes ({share:.0%}) pile up at {values[k]:.8g}, which is not a declared limit. "
+                + (advice or "A normal error cannot explain that; it may be a code for a missing value.")
+            )
+    return notes
 
 
 def standard_deviations(module: Component) -> dict[str, Tensor]:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from tsml.errors.base import ErrorStructure
 from tsml.lags.base import LagStructure
 from tsml.models.correlated import Correlated
@@ -36,11 +38,12 @@ class Tobit(PanelModel):
         correlated: Correlated | None = None,
         weights: str | None = None,
         offset: str | None = None,
+        mean: nn.Module | None = None,
     ) -> None:
         self._limits = 0.0 if lower is None and upper is None else lower, upper
         super().__init__(
             formula, data, unit=unit, time=time, errors=errors, lags=lags, initial=initial, correlated=correlated,
-            weights=weights, offset=offset,
+            weights=weights, offset=offset, mean=mean,
         )  # fmt: skip
 
     def _outcome(self) -> Outcome:

@@ -81,16 +81,23 @@ class InitialLags(LagStructure):
 
 def assign_roles(
     table: Table, kind: str, lags: LagStructure, *, known: np.ndarray, exact: np.ndarray, main: np.ndarray,
-    initial: np.ndarray,
+    initial: np.ndarray, predicting: bool = False,
 ) -> np.ndarray:  # fmt: skip
-    """(n,) each row's role, from whether its outcome is known, or exact, and its regressors are complete."""
+    """(n,) each row's role, from whether its outcome is known, or exact, and its regressors are complete.
+
+    When `predicting`, a row needs no outcome, and the rows after a unit's last outcome form its future.
+    """
     if not lags.order:
-        return np.where(known & main, MAIN, ABSENT)
+        return np.where((known | predicting) & main, MAIN, ABSENT)
     if table.period is None:
         raise SpecificationError("Lags need `unit` and `time`, the columns that identify a row.")
     p, units = lags.order, len(table.units)
     # Without an observed lag, a missing outcome is integrated out and the chain goes on.
-    usable = known | all(part.latent for part in lags.terms())
+    carries = known | all(part.latent for part in lags.terms())
+    index = np.arange(len(known))
+    if predicting:
+        carries |= index > _last(table, known)
+    usable = carries | predicting
     supplies = exact if lags.latent else known
     role = np.full(len(known), ABSENT)
     history = np.zeros(units, dtype=np.int64)  # consecutive periods before this one that a lag can use
@@ -111,13 +118,17 @@ def assign_roles(
         elif kind != "zero" and lags.latent:
             _refuse_censored_start(table, kind, rows[(have < p) & ~resumed[unit] & known[rows] & ~exact[rows]])
         role[rows], last[unit] = own, table.period[rows]
-        history[unit] = np.where(own == ABSENT, 0, have + 1)
+        history[unit] = np.where((own == ABSENT) | ~carries[rows], 0, have + 1)
         begun[unit] |= (own != ABSENT) | (kind == "zero")
     # Rows after a unit's last observation inform nothing.
-    index = np.arange(len(role))
-    final = np.full(units, -1)
-    np.maximum.at(final, table.unit[(role >= MAIN) & known], index[(role >= MAIN) & known])
-    return np.where(index <= final[table.unit], role, ABSENT)
+    return np.where(index <= _last(table, (role >= MAIN) & (known | predicting)), role, ABSENT)
+
+
+def _last(table: Table, rows: np.ndarray) -> np.ndarray:
+    """(n,) the last of these rows in each row's unit, or −1."""
+    last = np.full(len(table.units), -1)
+    np.maximum.at(last, table.unit[rows], np.flatnonzero(rows))
+    return last[table.unit]
 
 
 def _by_rank(unit: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -1,8 +1,8 @@
 """y* = B⁻¹ (Xβ + observed lags + ε), for any outcome, errors, lags and initial condition."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,28 @@ from tsml.errors.transitory import IID
 from tsml.estimation.protocol import Start
 from tsml.exceptions import DataError, SpecificationError
 from tsml.lags.base import LagStructure, LagSum, propagation
-from tsml.models import checks, description, simulation, starting
-from tsml.models.base import LinearIndex, Model
+from tsml.models import (
+    binding,
+    checks,
+    description,
+    dynamics,
+    effects,
+    history,
+    linear_tests,
+    prediction,
+    simulation,
+    starting,
+)
+from tsml.models.base import Model
 from tsml.models.correlated import Correlated
+from tsml.models.index import LinearIndex, ModuleIndex
 from tsml.models.initial import Heckman, InitialDisturbance, InitialLags, resolve
 from tsml.models.recipe import Recipe
 from tsml.outcomes.base import Outcome, Recorded
 from tsml.parameters import Parameters, Variance
 from tsml.results.description import Description
+from tsml.results.panel_result import PanelResult
+from tsml.settings import call
 from tsml.simulators.cells import Cells, FactorCells, FullCells
 
 
@@ -44,9 +58,11 @@ class PanelModel(Model):
         correlated: Mundlak(columns) or Chamberlain(columns).
         weights: A column of sampling weights, constant within a unit.
         offset: A column that enters the index with the coefficient 1.
+        mean: Any nn.Module from the formula's columns to one number, in place of the linear index.
     """
 
     title = "Model"
+    result_class = PanelResult
 
     def __init__(
         self,
@@ -61,6 +77,7 @@ class PanelModel(Model):
         correlated: Correlated | None = None,
         weights: str | None = None,
         offset: str | None = None,
+        mean: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(correlated, Correlated | None):
@@ -71,23 +88,24 @@ class PanelModel(Model):
             errors = IID() if unit is None else RandomEffect() + IID()
         # The user's modules stay as they are, so one object can serve several models.
         disturbances = ErrorSum(copy.deepcopy(part) for part in ErrorSum([errors]).terms())
-        history = LagSum(copy.deepcopy(part) for part in LagSum([] if lags is None else [lags]).terms())
+        past = LagSum(copy.deepcopy(part) for part in LagSum([] if lags is None else [lags]).terms())
         outcome = self._outcome()
         formulas = tuple(
-            dict.fromkeys(text for part in (*disturbances.terms(), *history.terms()) for text in part.formulas)
+            dict.fromkeys(text for part in (*disturbances.terms(), *past.terms()) for text in part.formulas)
         )
-        self.recipe = Recipe(formula, *resolve(initial, history), correlated, formulas, offset, weights)
+        self.recipe = Recipe(formula, *resolve(initial, past), correlated, formulas, offset, weights)
         outcome.check_columns(self.recipe.outcomes)
-        checks.check_parts(outcome, disturbances, history, self.recipe.initial)
+        checks.check_parts(outcome, disturbances, past, self.recipe.initial)
 
         table = build_table(data, unit, time)
         recorded, self.has_outcome = self._read(outcome, table)
-        self.data = self.recipe.sample(table, recorded, outcome, history)
+        self.data = self.recipe.sample(table, recorded, outcome, past)
         outcome.setup(recorded, self.data.rows[self.data.observed])
         rows = self.data.row_panel(torch.empty(0, dtype=torch.float64))
-        for part in (*disturbances.terms(), *history.terms()):
+        for part in (*disturbances.terms(), *past.terms()):
             part.setup(rows)
-        self._assemble(outcome, disturbances, history)
+        self.keys = table.unit_name, table.time_name, table.calendar
+        self.assemble(outcome, disturbances, past, mean)
         if weights is not None:
             remedy = "A sampling weight belongs to a whole unit."
             self.weights = self.data.by_unit(table.numeric(weights), f"The weight {weights}", remedy)
@@ -104,11 +122,11 @@ class PanelModel(Model):
         zeros = np.zeros(len(recorded.value))
         return Recorded(zeros, zeros, zeros, recorded.rule), False
 
-    def _assemble(self, outcome: Outcome, errors: ErrorSum, lags: LagSum) -> None:
+    def assemble(self, outcome: Outcome, errors: ErrorSum, lags: LagSum, mean: nn.Module | None = None) -> None:
         """Register the modules, in the order in which their parameters are reported."""
-        equations = int(self.data.role.max()) if self.recipe.initial == "heckman" else 0
+        equations = lags.order if self.recipe.initial == "heckman" else 0
         parts = [*lags.terms(), *([InitialLags(equations, lags.latent)] if equations > 1 else [])]
-        self.index = LinearIndex(self.recipe.names or [])
+        self.index = LinearIndex(self.recipe.names or []) if mean is None else ModuleIndex(mean)
         self.order = lags.order
         self.latent_lags = LagSum(part for part in parts if part.latent)
         self.observed_lags = nn.ModuleList()  # one sum for each regressor that a past outcome becomes
@@ -119,7 +137,6 @@ class PanelModel(Model):
         self.outcome, self.errors = outcome, errors
         self.initial = InitialDisturbance(equations, bool(self._parts(True))) if equations else None
         self.has_factor_form = not lags.latent and checks.has_factor_form(errors)
-        self._masked = lags.latent and bool((self.data.role == GIVEN).any())
         parameters = Parameters(self)
         if not outcome.has_scale:
             self._normalise(parameters)
@@ -135,6 +152,16 @@ class PanelModel(Model):
         scales = self.initial.labels("scale") if self.initial and len(self.outcome.states) == 1 else ()
         parameters.hold(dict.fromkeys([*variances[:1], *scales], 1.0), hidden=True)
 
+    @property
+    def lags(self) -> LagSum:
+        """The lags as the user gave them."""
+        parts = [part for lags in (self.latent_lags, *self.observed_lags[:1]) for part in lags.terms()]  # type: ignore[operator]
+        return LagSum(part for part in parts if not isinstance(part, InitialLags))
+
+    def _masks(self, panel: Panel) -> bool:
+        """Whether rows that only supply a latent lag must be kept free of index and disturbance."""
+        return self.latent_lags.latent and bool((panel.role == GIVEN).any())
+
     def _parts(self, persistent: bool) -> list[ErrorStructure]:
         return [part for part in self.errors.terms() if part.persistent == persistent]
 
@@ -148,7 +175,7 @@ class PanelModel(Model):
                 term = term * multiplier[..., :, None] * multiplier[..., None, :]
             terms.append(term)
         total = sum(terms[1:], terms[0]) if terms else panel.tensor(0.0)
-        if self._masked:
+        if self._masks(panel):
             total = total * (panel.mask[..., :, None] & panel.mask[..., None, :])
         return total.expand(*panel.shape, panel.shape[-1])
 
@@ -163,22 +190,30 @@ class PanelModel(Model):
             total(lags) for lags in self.observed_lags
         ]
 
+    def impulse(self, batch: Batch, index: Tensor, observed: list[Tensor]) -> Tensor:
+        """(N, T) the index with its offset, and with the observed lags whose weights are given."""
+        total = (index * batch.panel.mask[batch.pattern] if self._masks(batch.panel) else index) + batch.offset
+        for weights, state in (
+            zip(observed, self.outcome.as_states(batch.value).unbind(-1), strict=False) if observed else ()
+        ):
+            total = total + simulation.apply(weights, state, batch.pattern)
+        return total
+
     def cells(self, batch: Batch, index: Tensor, form: type[Cells]) -> Cells:
-        panel, mean = batch.panel, index + batch.offset
+        panel = batch.panel
         latent, observed = self.lag_weights(panel)
-        if observed:
-            for weights, state in zip(observed, self.outcome.as_states(batch.value).unbind(-1), strict=True):
-                mean = mean + simulation.apply(weights, state, batch.pattern)
+        mean = self.impulse(batch, index, observed)
         bounds = self.outcome.bounds(batch.lower, batch.upper)
         if form is FactorCells:
-            return FactorCells(mean, *bounds, batch.pattern, *self._factor_form(panel))
+            return FactorCells(mean, *bounds, batch.pattern, *self.factor_form(panel))
         covariance = self.covariance(panel)
         if latent is not None:
             spread = propagation(latent)
             mean, covariance = simulation.apply(spread, mean, batch.pattern), spread @ covariance @ spread.mT
         return FullCells(mean, *bounds, batch.pattern, covariance)
 
-    def _factor_form(self, panel: Panel) -> tuple[Tensor, Tensor]:
+    def factor_form(self, panel: Panel) -> tuple[Tensor, Tensor]:
+        """(G, T) loadings of the one effect, and variances of the noise."""
         first, *others = (part.variance(panel) for part in self.errors.terms() if isinstance(part, Independent))
         variance = sum(others, first)
         effects = [part.loading(panel) for part in self.errors.terms() if isinstance(part, OneEffect)]
@@ -215,6 +250,33 @@ class PanelModel(Model):
 
     def explain(self) -> str | None:
         return checks.separation(self)
+
+    def remarks(self) -> list[str]:
+        return description.remarks(self, dynamics.persistence(self))
+
+    def specification(self) -> dict[str, Any]:
+        return binding.specification(self)
+
+    @classmethod
+    def restore(cls, specification: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        Model.__init__(model)
+        binding.restore(model, specification)
+        return model
+
+    def with_data(self, data: Any) -> Any:
+        return binding.with_data(self, data)
+
+    def predict(self, target: str, **options: Any) -> pd.Series | pd.DataFrame:
+        return call(prediction.predict, self, target, **options)
+
+    def effects(self, target: str, **options: Any) -> Callable[[], dict[str, Tensor]]:
+        return call(effects.effects, self, target, **options)
+
+    # What PanelResult asks of its model.
+    unit_effects, expected_latent, forecast = history.unit_effects, history.expected_latent, history.forecast
+    response, long_run, transitions = dynamics.response, dynamics.long_run, dynamics.transitions
+    censoring, panel_tests = simulation.censoring, linear_tests.panel_tests
 
     def simulate(self, params: Mapping[str, float], *, seed: int = 0) -> pd.DataFrame:
         """The data, with the outcome drawn from the model in each row that it explains.

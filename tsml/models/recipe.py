@@ -1,5 +1,6 @@
 """From a table to a sample. The first table fixes the columns, and later ones get the same."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -47,23 +48,26 @@ class Recipe:
         return split_formula(self.formula)[1]
 
     def sample(self, table: Table, recorded: Recorded, outcome: Outcome, lags: LagStructure) -> Sample:
-        known = ~np.isnan(recorded.value)
-        shared, reasons = self._usable(table)
+        """The sample of a fit from the first table; from later ones, every row that can be predicted."""
+        known, predicting = ~np.isnan(recorded.value), self.names is not None
+        shared, reasons = self._usable(table, predicting)
         main = complete_rows(self.rhs, table)
         initial = main if self.initial_formula is None else complete_rows(self.initial_formula, table)
         role = assign_roles(
             table, self.initial, lags, known=known, exact=recorded.lower == recorded.upper, main=main & shared,
-            initial=initial & shared,
+            initial=initial & shared, predicting=predicting,
         )  # fmt: skip
         observed = (role >= MAIN) & known
+        if predicting:  # a unit with no outcome takes its means over all its rows
+            observed |= (role >= MAIN) & (np.bincount(table.unit, observed) == 0)[table.unit]
         reasons |= {NO_OUTCOME: ~known, "a regressor is missing": ~(main & shared)}
         dropped = _count_dropped(table, role, observed, reasons, lags)
-        if not (observed & (role == MAIN)).any():
+        if not (role >= MAIN if predicting else observed & (role == MAIN)).any():
             counts = "; ".join(f"{count:,} as {reason}" for reason, count in dropped.items())
             raise DataError(f"No row is left for the main equation. Rows left out: {counts or 'none'}.")
         rows = np.flatnonzero(role > ABSENT)
         design = self._design(table, role, observed, recorded, outcome)
-        terms = {text: self._spread(f"module {text}", text, table, role >= MAIN) for text in self.module_formulas}
+        terms = self.module_columns(table, role >= MAIN)
         given = role[rows] == GIVEN
         offset = table.numeric(self.offset)[rows] if self.offset else np.zeros(len(rows))
         offset[given] = recorded.value[rows][given] if lags.latent else 0
@@ -73,14 +77,14 @@ class Recipe:
             recorded.rule[rows], dropped,
         )  # fmt: skip
 
-    def _usable(self, table: Table) -> tuple[np.ndarray, Named]:
+    def _usable(self, table: Table, predicting: bool) -> tuple[np.ndarray, Named]:
         """The rows that have all that every equation needs, and the reasons of some that do not."""
         usable, reasons = np.ones(len(table.frame), dtype=bool), {}
         for text in (*self.module_formulas, *([self._correlated_formula] if self.correlated else [])):
             usable &= complete_rows(text, table)
         if self.offset:
             usable &= ~np.isnan(table.numeric(self.offset))
-        if self.weights:
+        if self.weights and not predicting:
             weights = table.numeric(self.weights)
             refuse_rows(weights < 0, table, f"The weight {self.weights} is negative", "Weights must be 0 or more.")
             reasons["the weight is zero or missing"] = ~(weights > 0)
@@ -99,6 +103,9 @@ class Recipe:
             if key == "main":
                 self.left_out |= dict.fromkeys(self.terms[key].single_level, "it has one level in the sample")
         return dict(zip(self.terms[key].names, matrix.T, strict=True))
+
+    def module_columns(self, table: Table, rows: np.ndarray) -> dict[str, Named]:
+        return {text: self._spread(f"module {text}", text, table, rows) for text in self.module_formulas}
 
     def _spread(self, key: str, text: str, table: Table, rows: np.ndarray) -> Named:
         """A formula's columns but the intercept, over all rows of the table."""
@@ -145,7 +152,7 @@ class Recipe:
                 f"take {16e-9 * len(role) * len(self.names):,.1f} GB. Unit dummies are what RandomEffect replaces."
             )
         absent = set(self.names).difference(*blocks.values())
-        if any(not name.startswith("initial") for name in absent):
+        if MAIN in blocks and any(not name.startswith("initial") for name in absent):
             raise DataError(f"These data do not give the model's regressors {', '.join(sorted(absent))}.")
         design = np.zeros((len(role), len(self.names)))
         for k, block in blocks.items():
@@ -218,7 +225,10 @@ def _count_dropped(
         "the row only supplies a lag": role == GIVEN,
         **reasons,
     }
-    counts, left = {f"the {reason.split()[-1]} is missing": n for reason, n in table.dropped.items()}, ~observed
+    counts, left = (
+        {re.sub(r"^missing (\w+)$", r"the \1 is missing", reason): n for reason, n in table.dropped.items()},
+        ~observed,
+    )
     if lags.order:
         reasons["a lag or the initial equation's regressors are unavailable"] = left
     for reason, rows in reasons.items():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,8 @@ from torch import Tensor
 from tsml.data.sample import Batch
 from tsml.errors.base import cholesky
 from tsml.exceptions import EstimationError, SpecificationError
+from tsml.lags.base import propagation
 from tsml.settings import checked_seed
-from tsml.simulators.cells import FactorCells
 
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
@@ -26,53 +27,86 @@ def apply(matrices: Tensor, vectors: Tensor, pattern: Tensor) -> Tensor:
     """Each unit's (T, T) matrix, one of G, times its (..., N, T) vector."""
     if len(matrices) == 1:
         return vectors @ matrices[0].mT
-    return (matrices[pattern] @ vectors[..., None])[..., 0]
-
-
-def propagate(model: PanelModel, batch: Batch, impulse: Tensor, rule: Tensor) -> tuple[Tensor, Tensor]:
-    """The (..., N, T) latent and recorded outcomes that follow from index plus disturbance, period by period."""
-    on_latent, on_states = model.lag_weights(batch.panel)
-    if on_latent is None and not on_states:
-        return impulse, model.outcome.observe(impulse, rule)
-    modelled = batch.panel.mask[batch.pattern]
-    latents, values = [], []
-    for t in range(impulse.shape[-1]):
-        latent = impulse[..., t]
-        value = torch.where(modelled[:, t], model.outcome.observe(latent, rule[:, t]), batch.value[:, t])
-        if on_latent is not None:
-            impulse = impulse + on_latent[batch.pattern, :, t] * latent[..., None]
-        for weights, state in zip(on_states, model.outcome.as_states(value).unbind(-1), strict=False):
-            impulse = impulse + weights[batch.pattern, :, t] * state[..., None]
-        latents.append(latent)
-        values.append(value)
-    return torch.stack(latents, -1), torch.stack(values, -1)
+    return torch.einsum("nst,...nt->...ns", matrices.index_select(0, pattern), vectors)
 
 
 @torch.no_grad()
-def draw(model: PanelModel, generator: np.random.Generator) -> np.ndarray:
+def propagate(
+    model: PanelModel, batch: Batch, impulse: Tensor, rule: Tensor, drawn: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The (..., N, T) latent and recorded outcomes that follow from index plus disturbance, period by period.
+
+    Outside the (N, T) cells in `drawn`, by default all that have an equation, the recorded outcome stays.
+    """
+    on_latent, on_states = model.lag_weights(batch.panel)
+    drawn = batch.panel.mask[batch.pattern] if drawn is None else drawn
+    if on_latent is not None and not on_states:
+        impulse = apply(propagation(on_latent), impulse, batch.pattern)
+    if not on_states:
+        return impulse, torch.where(drawn, model.outcome.observe(impulse, rule), batch.value)
+    weights = [*on_states, *([] if on_latent is None else [on_latent])]
+    reached = torch.stack(weights).ne(0).any(0).any(0)
+    latent = impulse.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
+    value = torch.empty_like(latent)
+    for t in range(len(latent)):
+        value[t] = torch.where(drawn[:, t], model.outcome.observe(latent[t], rule[:, t]), batch.value[:, t])
+        sources = [*model.outcome.as_states(value[t]).unbind(-1), latent[t]]
+        for later in reached[:, t].nonzero()[:, 0].tolist():
+            for weight, source in zip(weights, sources, strict=False):
+                latent[later].addcmul_(weight[batch.pattern, later, t], source)
+    return latent.movedim(0, -1), value.movedim(0, -1)
+
+
+def _batches(model: PanelModel) -> Iterator[Batch]:
+    return model.data.batches(model.like, lambda t: t if model.has_factor_form and not model.order else t * t)
+
+
+@torch.no_grad()
+def draw(model: PanelModel, generator: np.random.Generator, batches: list[Batch] | None = None) -> np.ndarray:
     """(n,) recorded values for the sample's rows."""
     sample = model.data
     normals, effects = generator.standard_normal(len(sample.rows)), generator.standard_normal(len(sample.starts))
     values = np.empty(len(normals))
-    for batch in sample.batches(
-        model.like, lambda length: length if model.has_factor_form and not model.order else length**2
-    ):
+    for batch in batches or _batches(model):
         tensor, index = batch.panel.tensor, model.index(batch.design)
         noise = tensor(normals[batch.rows])
         if model.has_factor_form:  # a group may be too large for its covariance
-            cells = model.cells(batch, index, FactorCells)
-            assert isinstance(cells, FactorCells)
-            effect = cells.loading[batch.pattern] * tensor(effects[batch.units, None])
-            disturbance = effect + cells.variance.sqrt()[batch.pattern] * noise
+            loading, variance = (part[batch.pattern] for part in model.factor_form(batch.panel))
+            disturbance = loading * tensor(effects[batch.units, None]) + variance.sqrt() * noise
         else:
             disturbance = apply(cholesky(model.covariance(batch.panel)), noise, batch.pattern)
-        latent, value = propagate(model, batch, index + batch.offset + disturbance, tensor(sample.rule[batch.rows]))
+        latent, value = propagate(
+            model, batch, model.impulse(batch, index, []) + disturbance, tensor(sample.rule[batch.rows])
+        )
         if not latent.isfinite().all():
             raise EstimationError(
                 "The simulated outcome is not finite at these parameters. Check the lags and variances."
             )
         values[batch.rows[batch.present]] = value.cpu().numpy()[batch.present]
     return values
+
+
+def censoring(model: PanelModel, seed: int) -> pd.DataFrame:
+    """By period, the share of censored rows in the data, and in data sets drawn from the model."""
+    sample, table, outcome = model.data, model.data.table, model.outcome
+    rows = sample.observed
+    if not outcome.has_value or not (sample.lower < sample.upper)[rows].any():
+        raise SpecificationError("This outcome has no censored share to compare.")
+    period = np.zeros(rows.sum(), dtype=int) if table.period is None else table.period[sample.rows[rows]]
+    periods, group = np.unique(period, return_inverse=True)
+    weights = np.ones(len(group)) if model.weights is None else model.weights[sample.unit[rows]]
+
+    def shares(values: np.ndarray) -> np.ndarray:
+        hits = (values[rows, None] == sample.rule[rows]).any(1) if outcome.has_scale else values[rows] == 0
+        return np.bincount(group, weights * hits) / np.bincount(group, weights)
+
+    generator, sets = np.random.default_rng(checked_seed(seed)), int(np.clip(200_000 // len(group), 4, 100))
+    batches = list(_batches(model))
+    fitted = np.array([shares(draw(model, generator, batches)) for _ in range(sets)])
+    mean, margin = fitted.mean(0), 1.96 * fitted.std(0, ddof=1)
+    labels = [table.calendar.label(period) if table.calendar else "all rows" for period in periods]
+    columns = {"observed": shares(sample.value), "fitted": mean, "lower": mean - margin, "upper": mean + margin}
+    return pd.DataFrame(columns, pd.Index(labels, name=table.time_name)).clip(0, 1)
 
 
 def simulate(model: PanelModel, seed: int) -> pd.DataFrame:

@@ -148,6 +148,7 @@ def _start(model: PanelModel, parameters: Parameters, fit: Pooled, hold: dict[st
     unitless = set(Parameters(model.latent_lags).names)
     start |= {name: value * (1.0 if name in unitless else scale) for name, value in fit.coefficients.items()}
     shift = start.pop("the cutpoints", 0.0)
+    start = {name: value for name, value in start.items() if name in values}  # an nn.Module keeps its own weights
     cuts = Parameters(model.outcome)
     if not cuts.held.any():
         start |= {name: values[name] * scale - shift for name in cuts.names}
@@ -156,4 +157,4 @@ def _start(model: PanelModel, parameters: Parameters, fit: Pooled, hold: dict[st
     columns = dict(zip(fit.coefficients, root.T, strict=True))
     if "the cutpoints" in columns:
         columns["cut1"] = -columns.pop("the cutpoints")
-    return Start(start | hold, tuple(hold), columns)
+    return Start(start | hold, tuple(hold), {name: column for name, column in columns.items() if name in values})

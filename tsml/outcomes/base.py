@@ -10,6 +10,8 @@ from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.parameters import Component
 
+TARGETS = ("observed", "latent", "truncated", "probability")
+
 
 @dataclass(frozen=True)
 class Recorded:
@@ -39,6 +41,16 @@ class Outcome(Component):
     def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
         """The `value` that is recorded for a latent one."""
         raise NotImplementedError
+
+    def expect(self, target: str, mean: Tensor, deviation: Tensor, rule: Tensor) -> Tensor:
+        """(n, m) expectations of a target for n normal latent outcomes; m is 1 but for a row of categories."""
+        if target not in ("latent", "observed"):
+            raise SpecificationError(f"target={target!r} does not apply to this outcome. Use 'observed' or 'latent'.")
+        return mean[:, None]
+
+    def active(self, latent: Tensor, rule: Tensor) -> Tensor:
+        """Whether a latent outcome is uncensored, or gives a 1."""
+        raise SpecificationError("Entry and exit apply to Tobit and binary outcomes only.")
 
     def write(self, value: np.ndarray, rule: np.ndarray) -> list[pd.Series]:
         """Values as the columns of a data set hold them."""

@@ -12,6 +12,7 @@ from tsml.data.formulas import as_numbers, evaluate
 from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.outcomes.base import Outcome, Recorded, refuse_rows
+from tsml.simulators.normal import cdf, standardise, truncated_moments
 
 Limit = float | str | None
 
@@ -66,6 +67,21 @@ class Censored(Outcome):
 
     def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
         return torch.clamp(latent, rule[..., 0], rule[..., 1])
+
+    def expect(self, target: str, mean: Tensor, deviation: Tensor, rule: Tensor) -> Tensor:
+        if target == "latent":
+            return mean[:, None]
+        low, high = rule.unbind(-1)
+        a, b = standardise(low, mean, deviation), standardise(high, mean, deviation)
+        log_p, shift, _ = truncated_moments(a, b)
+        inside = mean + deviation * shift
+        if target != "observed":
+            return (inside if target == "truncated" else log_p.exp())[:, None]
+        at_limits = cdf(a) * low.nan_to_num(neginf=0) + cdf(-b) * high.nan_to_num(posinf=0)
+        return (log_p.exp() * inside + at_limits)[:, None]
+
+    def active(self, latent: Tensor, rule: Tensor) -> Tensor:
+        return (latent > rule[..., 0]) & (latent < rule[..., 1])
 
     def check(self, name: str, lower: np.ndarray, upper: np.ndarray) -> None:
         if not (lower == upper).any():

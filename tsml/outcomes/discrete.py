@@ -14,6 +14,7 @@ from tsml.data.table_values import label_text
 from tsml.exceptions import DataError
 from tsml.outcomes.base import Outcome, Recorded, refuse_rows
 from tsml.parameters import Increasing
+from tsml.simulators.normal import cdf, log_probability
 
 MAX_CATEGORIES = 100
 _NEGATIVE = {"no", "n", "false", "f", "none", "never", "not"}
@@ -82,6 +83,14 @@ class Binary(Categorical):
     def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
         return (latent > 0).to(latent.dtype)
 
+    def expect(self, target: str, mean: Tensor, deviation: Tensor, rule: Tensor) -> Tensor:
+        if target in ("observed", "probability"):
+            return cdf(mean / deviation)[:, None]
+        return super().expect(target, mean, deviation, rule)
+
+    def active(self, latent: Tensor, rule: Tensor) -> Tensor:
+        return latent > 0
+
 
 def _not_negative(label: Any) -> bool:
     return not (isinstance(label, str) and (label.lower().split() or [""])[0] in _NEGATIVE)
@@ -102,9 +111,7 @@ class Ordered(Categorical):
         if categorical and len(seen) < 2:  # a placeholder, to be simulated
             seen = values.dtype.categories.tolist()
         if not 2 <= len(seen) <= MAX_CATEGORIES:
-            raise DataError(
-                f"The outcome {values.name} has {len(seen):,} distinct values; OrderedProbit needs 2 to {MAX_CATEGORIES}."
-            )
+            raise DataError(f"OrderedProbit needs 2 to {MAX_CATEGORIES} categories; {values.name} has {len(seen):,}.")
         return seen
 
     def setup(self, recorded: Recorded, rows: np.ndarray) -> None:
@@ -121,6 +128,19 @@ class Ordered(Categorical):
 
     def observe(self, latent: Tensor, rule: Tensor) -> Tensor:
         return torch.bucketize(latent.contiguous(), self.cuts).to(latent.dtype)
+
+    @property
+    def scores(self) -> list[float]:
+        """What each category counts for in a mean: its own number, or else its rank from 0."""
+        categories = self.categories or []
+        return [float(k if any(isinstance(c, str) for c in categories) else c) for k, c in enumerate(categories)]
+
+    def expect(self, target: str, mean: Tensor, deviation: Tensor, rule: Tensor) -> Tensor:
+        if target not in ("observed", "probability"):
+            return super().expect(target, mean, deviation, rule)
+        ends, far = (self.cuts - mean[:, None]) / deviation[:, None], torch.full_like(mean[:, None], torch.inf)
+        chances = log_probability(torch.cat([-far, ends], 1), torch.cat([ends, far], 1)).exp()
+        return chances if target == "probability" else chances @ mean.new_tensor(self.scores)[:, None]
 
     @property
     def states(self) -> tuple[str, ...]:

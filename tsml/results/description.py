@@ -1,6 +1,6 @@
 """What a model says of itself in a summary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -10,3 +10,5 @@ class Description:
     sections: dict[str, list[str]]  # the table's headings, with their parameters
     dropped: dict[str, int]  # rows that are not observations, by reason
     left_out: dict[str, str]  # columns, with the reason
+    outcome: str = ""
+    components: list[str] = field(default_factory=list)  # variances whose zero removes a part of the errors

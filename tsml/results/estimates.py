@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from tsml.exceptions import SpecificationError
+from tsml.settings import fraction
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,18 @@ class Estimates:
     seed: int
     notes: list[str]
 
+    def remark(self, name: str) -> str:
+        """What stands in place of a standard error."""
+        return "(fixed)" if name in self.fixed else "(corner)" if name in self.corners else ""
+
+    def tested(self, name: str) -> bool:
+        """False for a variance: zero is the edge of its range, where a z test does not apply."""
+        return name.replace("var", "sd", 1) not in self.derived.keys() - {name}
+
 
 def tidy_table(terms: list[str], estimate: np.ndarray, std_error: np.ndarray, alpha: float = 0.05) -> pd.DataFrame:
     """Normal z tests of zero, and intervals with the coverage 1 − alpha."""
-    if isinstance(alpha, bool) or not isinstance(alpha, int | float) or not 0 < alpha < 1:
-        raise SpecificationError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
+    alpha = fraction("alpha", alpha)
     with np.errstate(divide="ignore", invalid="ignore"):
         z, margin = estimate / std_error, -ndtri(alpha / 2) * std_error
     columns = {"term": terms, "estimate": estimate, "std_error": std_error, "z": z, "p": 2 * ndtr(-np.abs(z))}

@@ -2,23 +2,32 @@
 
 import math
 import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from tsml.exceptions import SpecificationError
-from tsml.results import storage
+from tsml.files import write_atomically
+from tsml.results import hypotheses, plots, refitting, report, storage
+from tsml.results.delta import delta
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
-from tsml.results.summary import Summary, summarise
+from tsml.results.restrictions import parse_expression
+from tsml.results.summary import Summary, fit_facts, layout, table_rows
+from tsml.settings import one_of
 
 
 class Result:
     """Estimates by name. A parameter that is fixed, at a corner or undetermined has NaN for its standard error."""
 
-    def __init__(self, estimates: Estimates, description: Description, model: Any = None) -> None:
-        self._estimates, self._description, self._model = estimates, description, model
+    def __init__(
+        self, estimates: Estimates, description: Description, model: Any, options: dict[str, Any] | None = None
+    ) -> None:
+        """`model` stands at the estimates; `options` are those that fit it again, if it has its data."""
+        self._estimates, self._description, self._model, self._options = estimates, description, model, options
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values), self._estimates.names, name=name)
@@ -100,12 +109,131 @@ class Result:
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The model, the sample, the table of estimates and the notes, as text."""
+        title = self._description.title + ("" if self.converged else " (NOT CONVERGED)")
+        rows = table_rows(self._estimates, self._description, self.tidy(alpha=alpha), alpha)
+        return layout(title, self._facts(), rows, self.notes)
+
+    def _facts(self) -> dict[str, str]:
         criteria = "" if self._estimates.quasi else f"{self.aic:,.2f}, {self.bic:,.2f}"
-        return summarise(self._estimates, self._description, self.tidy(alpha=alpha), criteria, self.notes, alpha)
+        return fit_facts(self._estimates, self._description, self.tidy(), criteria)
+
+    def _on(self, data: Any) -> Any:
+        """The fitted model, on its own data or on others."""
+        if data is not None:
+            return self._model.with_data(data)
+        if self._options is None:
+            raise SpecificationError("A loaded result holds no data. Pass `data`, or fit the model again.")
+        return self._model
+
+    def _delta(
+        self,
+        function: Callable[[], dict[str, Tensor]],
+        model: Any = None,
+        *,
+        alpha: float = 0.05,
+        simulated: bool = False,
+    ) -> pd.DataFrame:
+        """The tidy table of a function that reads the fitted model, or `model`, a copy of it."""
+        return delta(self._model if model is None else model, self._estimates, function, alpha, simulated)
+
+    def predict(self, data: Any = None, *, target: str = "observed", **options: Any) -> Any:
+        """One value for each row of the fit's data or of `data`; NaN for a row that has no equation.
+
+        Args:
+            target: "observed", E[y]; "latent", E[y*]; "truncated", E[y | uncensored]; or "probability",
+                of being uncensored, of a 1, or (a column each) of the categories.
+            effect: "average" over the individual effect (the default), set it to "zero", or set it to
+                the unit's "posterior" mean.
+        """
+        return self._on(data).predict(target, **options)
+
+    def marginal_effects(
+        self, *, target: str = "observed", data: Any = None, alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Each variable's effect on a target of `predict`, averaged over the rows, in the columns of `tidy()`.
+
+        A dummy changes from 0 to 1 and a category from its base; `lag(y)` is the previous state.
+
+        Args:
+            at: Values to give some variables in every row, such as {"age": 30}; or "means".
+            variables: Those to report; by default all.
+        """
+        model = self._on(data)
+        return self._delta(model.effects(target, **options), model, alpha=alpha)
+
+    def wald_test(self, restrictions: str | Sequence[str]) -> hypotheses.Test:
+        """A joint test of restrictions such as "kids = 0, age = 2*educ", which may be nonlinear."""
+        return hypotheses.wald(restrictions, self._estimates)
+
+    def nonlinear(self, expressions: str | Sequence[str] | Mapping[str, str], *, alpha: float = 0.05) -> pd.DataFrame:
+        """Functions of the parameters, such as "educ / (1 - latent_lag1)", with delta-method errors."""
+        if not isinstance(expressions, Mapping):
+            expressions = {
+                text: text for text in (expressions if isinstance(expressions, list | tuple) else [expressions])
+            }
+        functions = [parse_expression(text, self._estimates.names) for text in expressions.values()]
+        found = [hypotheses.spread(function, self._estimates) for function in functions]
+        values, variances = np.array([(value.item(), variance.item()) for value, variance in found]).reshape(-1, 2).T
+        return tidy_table(list(expressions), values, np.sqrt(variances), alpha)
+
+    def lr_test(self, other: "Result") -> hypotheses.Test:
+        """Against a nested fit of the same rows, with the right mixture where one of them lacks a variance."""
+        if not isinstance(other, Result):
+            raise SpecificationError(f"lr_test needs the result of another fit, not {other!r}.")
+        return hypotheses.likelihood_ratio(
+            *((fit._estimated, fit._estimates, fit._description) for fit in (self, other))
+        )
+
+    def _refitter(self) -> refitting.Refitter:
+        if self._options is None:
+            raise SpecificationError("A loaded result holds no data, and this needs them. Fit the model again.")
+        return refitting.Refitter(self._model, self._options)
+
+    def profile(self, name: str, *, values: Sequence[float] | None = None, alpha: float = 0.05) -> refitting.Profile:
+        """The profile likelihood of a parameter, with its `interval`, `table` and `plot()`."""
+        if self._estimates.quasi or "Weights" in self._description.facts:
+            raise SpecificationError("A profile interval needs a true likelihood, without weights. Use `bootstrap`.")
+        return refitting.profile(self, self._refitter(), name, values, alpha)
+
+    def bootstrap(
+        self, replications: int = 200, *, statistic: Callable[["Result"], Any] | None = None, seed: int = 0
+    ) -> refitting.Bootstrap:
+        """Resample units, or the fit's clusters. `statistic` maps a result to a Series or a tidy table."""
+        return refitting.bootstrap(self, self._refitter(), replications, statistic, seed)
+
+    def plot(self, kind: str = "coefficients", variable: str | None = None, **options: Any) -> Any:
+        """A matplotlib Figure of the "coefficients", the marginal "effects", or a parameter's "profile"."""
+        if one_of("kind", kind, ["coefficients", "effects", "profile"]) == "profile":
+            return self.profile(str(variable), **options).plot()
+        if kind == "effects":
+            return plots.coefficients(self.marginal_effects(**options), "Average marginal effect and 95% interval")
+        table, main = self.tidy(), self._description.sections.get("") or self._estimates.names
+        return plots.coefficients(table[table["term"].isin(main) & ~table["term"].str.endswith("Intercept")])
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write a self-contained HTML page with the summary, the marginal effects and figures."""
+        write_atomically(path, report.page(self))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write versioned JSON that `tsml.load` reads. The file appears whole or not at all."""
-        storage.save(path, self._estimates, self._description)
+        """Write versioned JSON that `tsml.load` reads. It holds no data, and appears whole or not at all."""
+        storage.save(path, self._estimates, self._description, self._model)
+
+    # The protocol of the maketables package.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.tidy().set_index("term").rename_axis("Coefficient")
+        table["p"] = table["p"].where([self._estimates.tested(name) for name in table.index])
+        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._description.outcome
+
+    def __maketables_stat__(self, key: str) -> Any:
+        criteria = {} if self._estimates.quasi else {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
+        return {"N": self.nobs, "n_units": self.n_units, "se_type": self._facts()["Standard errors"], **criteria}.get(
+            key
+        )
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

@@ -58,30 +58,31 @@ def sample_facts(description: Description) -> dict[str, str]:
     return description.facts | ({"Rows not counted": dropped} if dropped else {})
 
 
-def summarise(
-    estimates: Estimates, description: Description, tidy: pd.DataFrame, criteria: str, notes: list[str], alpha: float
-) -> Summary:
-    facts = sample_facts(description) | _method_facts(estimates, tidy, criteria)
-    rows = [["", "Estimate", "Std. error", "z", "P>|z|", f"[{100 - 100 * alpha:g}% conf.", "interval]"]]
-    by_name = tidy.set_index("term")
+def fit_facts(estimates: Estimates, description: Description, tidy: pd.DataFrame, criteria: str) -> dict[str, str]:
+    scale = ", ".join(f"{name} = {value:g}" for name, value in estimates.constants.items())
+    return sample_facts(description) | ({"Scale": scale} if scale else {}) | _method_facts(estimates, tidy, criteria)
+
+
+def table_head(alpha: float) -> list[str]:
+    return ["", "Estimate", "Std. error", "z", "P>|z|", f"[{100 - 100 * alpha:g}% conf.", "interval]"]
+
+
+def table_rows(estimates: Estimates, description: Description, tidy: pd.DataFrame, alpha: float) -> list[list[str]]:
+    rows, by_name = [table_head(alpha)], tidy.set_index("term")
     for heading, names in description.sections.items():
         shown = [name for name in names if name in by_name.index]
         rows += [[heading]] if heading and shown else []
-        for name in shown:
-            remark = "(fixed)" if name in estimates.fixed else "(corner)" if name in estimates.corners else ""
-            # Zero is the edge of a variance's range, where a z test does not apply.
-            tested = name.replace("var", "sd", 1) not in estimates.derived.keys() - {name}
-            rows.append(_row(name, by_name.loc[name], tested, remark))
+        rows += [
+            estimate_row(name, by_name.loc[name], estimates.tested(name), estimates.remark(name)) for name in shown
+        ]
     if estimates.derived:
         values, errors = np.array(list(estimates.derived.values())).T
         derived = tidy_table(list(estimates.derived), values, errors, alpha)
-        rows += [["Derived"], *(_row(row["term"], row, False, "") for _, row in derived.iterrows())]
-    if estimates.constants:
-        facts["Scale"] = ", ".join(f"{name} = {value:g}" for name, value in estimates.constants.items())
-    return layout(description.title + ("" if estimates.converged else " (NOT CONVERGED)"), facts, rows, notes)
+        rows += [["Derived"], *(estimate_row(row["term"], row, False) for _, row in derived.iterrows())]
+    return rows
 
 
-def _row(name: str, row: pd.Series, tested: bool, remark: str) -> list[str]:
+def estimate_row(name: str, row: pd.Series, tested: bool = True, remark: str = "") -> list[str]:
     error = row["std_error"]
     test = [f"{row['z']:.2f}", f"{row['p']:.3f}"] if tested and math.isfinite(row["z"]) else ["", ""]
     estimate, spread, lower, upper = (number(row[key], error) for key in ("estimate", "std_error", "lower", "upper"))

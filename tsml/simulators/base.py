@@ -28,6 +28,9 @@ class Simulator(nn.Module):
     # What it offers the optimiser: "both" a value and its gradient, only a step-like "value", or only a "score".
     gives = "both"
     size = 1  # draws or points
+    pilot_size = 16
+    target = 0.02  # the simulation error that "auto" allows, as a share of a standard error
+    max_size = 16_384  # where "auto" gives up
 
     def __init__(self, backend: str = "auto") -> None:
         super().__init__()

@@ -88,6 +88,14 @@ class GHK(Simulator):
         )  # fmt: skip
         return bridge.differentiable(fill, cells, cells.covariance)
 
+    @torch.no_grad()
+    def draw(self, cells: FullCells, plan: Plan, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """(R, N, T) latent vectors given the bounds, in the cells that `wanted` marks, and their (R, N) weights."""
+        parts = (plan.order, plan.exact, wanted.gather(1, plan.order), plan.tilt, plan.points, plan.shifts)
+        log_weight, normals, mean, factor = ghk_torch.simulate(cells, *parts, self.size)
+        ordered = (mean[..., None] + factor @ torch.stack(normals, 1)).permute(2, 0, 1)
+        return ordered.gather(2, plan.order.argsort(1).expand_as(ordered)), log_weight.softmax(1).T
+
     def _arrange(self, cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
         if not self._fused(cells.mean):
             return ghk_torch.arrange(cells, exact, censored)
@@ -131,7 +139,7 @@ def _as_cells(*arguments: Any) -> FullCells:
     if periods < 1 or covariance.shape not in squares or not mean.shape == lower.shape == upper.shape:
         shapes = ", ".join(str(tuple(x.shape)) for x in (mean, covariance, lower, upper))
         raise DataError(
-            f"mean, covariance, lower and upper need the shapes (N, T), (T, T) or (N, T, T), (N, T), (N, T), not {shapes}."
+            f"mean, covariance, lower and upper must be (N, T), (T, T) or (N, T, T), (N, T), (N, T), not {shapes}."
         )
     if mean.device.type == "cpu":  # elsewhere the check would make the host wait for the device
         wrong = ~(lower <= upper) | (lower == torch.inf) | (upper == -torch.inf)

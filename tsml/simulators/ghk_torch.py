@@ -1,5 +1,7 @@
 """GHK in plain torch, for any device. Nothing here makes the host wait for the device."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,12 +29,12 @@ def _separate(lower: Tensor, upper: Tensor, exact: Tensor) -> tuple[Tensor, Tens
     return value, lower.masked_fill(exact, -torch.inf), upper.masked_fill(exact, torch.inf)
 
 
-def loglik(
-    cells: FullCells, order: Tensor, exact: Tensor, count: Tensor, tilt: Tensor, points: Tensor, shifts: Tensor,
-    *, draws: int,
-) -> Tensor:  # fmt: skip
+def simulate(
+    cells: FullCells, order: Tensor, exact: Tensor, active: Tensor, tilt: Tensor, points: Tensor, shifts: Tensor,
+    draws: int,
+) -> tuple[Tensor, list[Tensor], Tensor, Tensor]:  # fmt: skip
+    """(N, R) log-weights, and by position the (N, R) standard normals, the means and the Cholesky factor."""
     units, periods = order.shape
-    active = torch.arange(periods, device=order.device) < count[:, None]
     mean, lower, upper, factor = _ordered(cells, order, active)
     width = upper.where(exact, 0) - lower.where(exact, 0)
     value, lower, upper = _separate(lower, upper, exact)
@@ -42,19 +44,24 @@ def loglik(
     dimension = (~exact).cumsum(1) - (~exact).long()
     rows = torch.arange(units, device=order.device)
     edge = torch.finfo(mean.dtype).eps
-    log_weight = mean.new_zeros(units, draws)
-    pending = mean.new_zeros(units, periods, 1)  # Σ_k S_jk z_k for the cells still to come
+    log_weight = (width.where(width > 0, 1) / scale).log().where(exact, 0).sum(1, keepdim=True)
+    normals: list[Tensor] = []
     for j in range(periods):
         bits = points[rows * (len(points) > 1), dimension[:, j], :draws] ^ shifts[rows, dimension[:, j], None]
         uniform = ((bits.to(mean.dtype) + 0.5) * 2.0**-BITS).clamp(edge, 1 - edge)
         mu, known = tilt[:, j, None], exact[:, j, None]
-        shift = pending[:, 0] + mu
+        shift = mu + (slopes[:, j, None, :j] @ torch.stack(normals, 1))[:, 0] if j else mu
         log_p, x = truncated_draw(a[:, j, None] - shift, b[:, j, None] - shift, uniform)
         x = torch.where(known, value[:, j, None] - shift, x)
         log_weight = log_weight + torch.where(known, log_density(x), log_p - mu * (x + 0.5 * mu))
-        pending = pending[:, 1:] + slopes[:, j + 1 :, j, None] * (x + mu)[:, None]
-    jacobian = (width.where(width > 0, 1) / scale).log().where(exact, 0).sum(1)
-    return jacobian + log_weight.logsumexp(1) - torch.tensor(draws, dtype=mean.dtype).log()
+        normals.append(x + mu)
+    return log_weight, normals, mean, factor
+
+
+def loglik(cells: FullCells, order: Tensor, exact: Tensor, count: Tensor, *plan: Tensor, draws: int) -> Tensor:
+    active = torch.arange(order.shape[1], device=order.device) < count[:, None]
+    tilt, points, shifts = plan
+    return simulate(cells, order, exact, active, tilt, points, shifts, draws)[0].logsumexp(1) - math.log(draws)
 
 
 def arrange(cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:

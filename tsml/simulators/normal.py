@@ -16,6 +16,10 @@ def log_density(x: Tensor) -> Tensor:
     return LOG_DENSITY - 0.5 * x * x
 
 
+def cdf(x: Tensor) -> Tensor:
+    return 0.5 * torch.erfc(x * -math.sqrt(0.5))
+
+
 def standardise(bound: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     """(bound − centre) / scale, with no NaN gradient from an infinite bound."""
     infinite = bound.isinf()

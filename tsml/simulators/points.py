@@ -60,3 +60,20 @@ def _sobol_chunk(chunk: int, count: int, seed: int) -> np.ndarray:
     # The engine rounds its first point to float32. The next aligned block is as good a net.
     engine.fast_forward(1 << (count - 1).bit_length())
     return (engine.draw(count, dtype=torch.float64)[:, -32:].T * 2**BITS).to(torch.int32).contiguous().numpy()
+
+
+_POOL = 2**20
+
+
+def pooled(seed: int, keys: np.ndarray, dimensions: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """One row of random points, and (N, dimensions) places in it where runs of `count` start.
+
+    Runs seldom overlap, and the memory does not grow with the number of units.
+    """
+    size = max(_POOL, 16 * count)
+    return _pool(seed, size + count), random_bits(seed, keys, dimensions) % np.int32(size)
+
+
+@lru_cache(maxsize=2)
+def _pool(seed: int, size: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(0, 2**BITS, (1, size), dtype=np.int32)

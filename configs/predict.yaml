@@ -1,0 +1,12 @@
+defaults:
+  - reading
+  - _self_
+
+result: null  # result.json or posterior.json, or its folder
+data: null  # the rows to predict; the outcome is needed only for observed lags
+target: observed  # or latent, truncated, probability
+effect: average  # or zero, or posterior
+horizon: null  # forecast this many periods after each unit's last row instead
+module: null  # your own Python file, if the model uses a class from it
+out: null  # a CSV file; by default, standard output
+overwrite: false  # whether to replace that file

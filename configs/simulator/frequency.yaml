@@ -1,0 +1,2 @@
+_target_: tsml.Frequency
+draws: 4096

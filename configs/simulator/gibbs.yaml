@@ -1,0 +1,3 @@
+_target_: tsml.Gibbs
+draws: 512
+burn_in: 20

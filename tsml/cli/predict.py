@@ -1,0 +1,42 @@
+"""tsml predict"""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from tsml.cli.inputs import read_data
+from tsml.exceptions import DataError, SpecificationError
+from tsml.files import csv_text, write_atomically
+from tsml.loading import load
+
+
+def run(config: dict[str, Any]) -> None:
+    if config["result"] is None:
+        raise SpecificationError("Name the saved result, as in result=runs/hours/result.json.")
+    out = config["out"] and Path(config["out"]).expanduser()
+    if out and out.exists() and not config["overwrite"]:
+        raise DataError(f"{out} exists. Give another file in out=, or add overwrite=true.")
+    if config["module"] is not None:
+        try:
+            importlib.import_module(str(config["module"]).removesuffix(".py"))
+        except ImportError as error:
+            raise SpecificationError(f"Cannot import {config['module']}: {error}.") from None
+    path = Path(config["result"]).expanduser()
+    if path.is_dir():
+        path = path / ("posterior.json" if (path / "posterior.json").exists() else "result.json")
+    result = load(path)
+    options = {"effect": config["effect"]} if config["effect"] != "average" else {}
+    data = read_data(config)
+    if config["horizon"] is not None:
+        if not hasattr(result, "forecast"):
+            raise SpecificationError("horizon applies to a panel model that was fitted by maximum likelihood.")
+        table = result.forecast(config["horizon"], data).reset_index()
+    else:
+        table = result.predict(data, target=config["target"], **options)
+        table = (table.to_frame() if table.ndim == 1 else table).reset_index(drop=True)
+        table.insert(0, "row", table.index + 1)
+    if out:
+        write_atomically(out, csv_text(table))
+    else:
+        sys.stdout.write(csv_text(table))

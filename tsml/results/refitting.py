@@ -1,0 +1,198 @@
+"""Inference by fitting again: the profile likelihood, and the bootstrap."""
+
+import copy
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from tsml.exceptions import EstimationError, SpecificationError, TsmlError, TsmlWarning
+from tsml.parameters import Parameters
+from tsml.results import plots
+from tsml.results.estimates import tidy_table
+from tsml.settings import checked_seed, fraction, whole_number
+
+_STRIDE = 0.55  # between points of a profile, in the root of twice the fall, which is like a z value
+_MOST_POINTS = 16  # on each side
+
+
+class Refitter:
+    """Fits the result's model again, with the same simulator and draws."""
+
+    def __init__(self, model: Any, options: dict[str, Any]) -> None:
+        self.model, self.options = copy.deepcopy(model), options
+        parameters = self.parameters = Parameters(self.model)
+        parameters.release(
+            [n for n, free in zip(parameters.names, parameters.held & ~parameters.hidden, strict=True) if free]
+        )
+
+    def __call__(self, start: pd.Series, fixed: dict[str, float], weights: np.ndarray | None = None) -> Any:
+        model = copy.copy(self.model)
+        if weights is not None:
+            model.weights = weights if model.weights is None else weights * model.weights
+        corners = pd.Series(
+            {n: d.corner for n, d in zip(self.parameters.names, self.parameters.domains, strict=True)}, dtype=float
+        )
+        # A variance that starts at zero would stay there, so it starts from the data instead.
+        options = self.options | {
+            "fixed": self.options["fixed"] | fixed,
+            "start": start[start != corners.reindex(start.index)],
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TsmlWarning)
+            return model.fit(**options)
+
+
+@dataclass(frozen=True, repr=False)
+class Profile:
+    """The highest log-likelihood at each value of one parameter.
+
+    `interval` holds the values within χ²(1)/2 of the maximum. An end at the limit of the parameter's range,
+    or an infinite one, means that the data rule out nothing on that side; NaN, that `values` did not reach it.
+    """
+
+    name: str
+    estimate: float
+    interval: tuple[float, float]
+    alpha: float
+    table: pd.DataFrame  # value, loglik, converged
+
+    def plot(self) -> Any:
+        """A matplotlib Figure."""
+        return plots.profile(self.name, self.table, self.interval, ndtri(self.alpha / 2) ** 2 / 2)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"{self.name} = {self.estimate:.4g}, {100 - 100 * self.alpha:g}% profile interval [{low:.4g}, {high:.4g}]"
+        )
+
+
+def profile(result: Any, refit: Refitter, name: str, values: Sequence[float] | None, alpha: float) -> Profile:
+    refit.parameters.checked({name: 0}, "profile")
+    if name in refit.options["fixed"] or name not in result.params:
+        raise SpecificationError(f"{name} was held fixed, so it has no profile. Fit with it free.")
+    critical, estimate = -ndtri(fraction("alpha", alpha) / 2), float(result.params[name])
+    domain = refit.parameters.domains[refit.parameters.position[name]]
+    fits = {estimate: refit(result.params, {name: estimate})}
+    top = fits[estimate].loglik
+
+    def depth(value: float) -> float:
+        if value not in fits:
+            fits[value] = refit(fits[min(fits, key=lambda known: abs(known - value))].params, {name: value})
+        return math.sqrt(2 * max(top - fits[value].loglik, 0))
+
+    if values is None:
+        error, score = result.std_errors[name], result._estimates.corners.get(name, 0)
+        unit = error if error > 0 else _STRIDE / 2 / abs(score) if score else max(abs(estimate), 1) / 10
+        low, high = (
+            _march(depth, estimate, side * _STRIDE * unit, edge, critical, edge == domain.corner)
+            for side, edge in [(-1, domain.low), (1, domain.high)]
+        )
+    else:
+        sides = [
+            sorted((float(v) for v in values if side * (v - estimate) > 0), key=lambda v: side * v) for side in (-1, 1)
+        ]
+        low, high = (
+            float(
+                np.interp(
+                    critical,
+                    [0, *map(depth, points)],
+                    [estimate, *points],
+                    right=edge if edge in (estimate, *points) else np.nan,
+                )
+            )
+            for points, edge in zip(sides, (domain.low, domain.high), strict=True)
+        )
+    table = pd.DataFrame(
+        [(v, fit.loglik, fit.converged) for v, fit in sorted(fits.items())], columns=["value", "loglik", "converged"]
+    )
+    if table["loglik"].max() > top + 0.1 + 4 * fits[estimate]._estimates.loglik_error:
+        best = table["value"][table["loglik"].idxmax()]
+        warnings.warn(
+            f"The likelihood is higher at {name} = {best:.4g}. Fit again from there.", TsmlWarning, stacklevel=3
+        )
+    return Profile(name, estimate, (low, high), alpha, table)
+
+
+def _march(
+    depth: Callable[[float], float], value: float, step: float, edge: float, critical: float, closed: bool
+) -> float:
+    """Step outward until the profile is well past `critical`, and return where it crosses."""
+    points = [(0.0, value)]
+    for _ in range(_MOST_POINTS):
+        before, start = points[-1]
+        if start == edge or before > critical + _STRIDE:
+            break
+        value = start + step
+        if (value - edge) * step >= 0:
+            value = edge if closed and len(points) > 2 else (start + edge) / 2
+        try:
+            points.append((depth(value), value))
+        except TsmlError:  # outside the range of a joint domain, or a singular covariance
+            step = (value - start) / 3
+            continue
+        step = (value - start) * float(np.clip(_STRIDE / max(points[-1][0] - before, 1e-9), 0.3, 3))
+    if max(points)[0] < critical:
+        return edge
+    for _ in range(2):  # secant steps between the points on either side
+        inside, outside = max(p for p in points if p[0] < critical), min(p for p in points if p[0] >= critical)
+        value = float(np.interp(critical, *zip(inside, outside, strict=True)))
+        points.append((depth(value), value))
+    return value
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    estimates: pd.Series  # from the data themselves
+    draws: pd.DataFrame  # one row for each replication that converged
+    failures: dict[str, int]  # the others, by reason
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.draws.std().rename("std_error")
+
+    def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """With percentile intervals."""
+        table = tidy_table(list(self.estimates.index), self.estimates.to_numpy(), self.std_errors.to_numpy(), alpha)
+        lower, upper = self.draws.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
+        return table.assign(lower=lower, upper=upper)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap: {len(self.draws)} replications, {sum(self.failures.values())} failed\n{self.tidy().to_string(index=False)}"
+
+
+def bootstrap(result: Any, refit: Refitter, replications: int, statistic: Callable | None, seed: int) -> Bootstrap:
+    """A unit that is drawn k times gets k times its weight, so the data are never copied."""
+
+    def measure(fit: Any) -> pd.Series:
+        found = fit.params if statistic is None else statistic(fit)
+        return found.set_index("term")["estimate"] if isinstance(found, pd.DataFrame) else pd.Series(found)
+
+    cluster = result._estimates.cluster
+    groups = np.arange(result.n_units) if cluster is None else refit.model.clusters(cluster)
+    generator, count = np.random.default_rng(checked_seed(seed)), groups.max() + 1
+    estimates, draws, failures = measure(result), [], Counter[str]()
+    for _ in range(whole_number("replications", replications, 2, 10**6)):
+        try:
+            fit = refit(
+                result.params, {}, np.bincount(generator.integers(count, size=count), minlength=count)[groups] * 1.0
+            )
+            if not fit.converged:
+                raise EstimationError(fit.notes[0])
+            draws.append(measure(fit))
+        except TsmlError as error:
+            failures[str(error)] += 1
+    if len(draws) < 2:
+        raise EstimationError(f"The bootstrap fits failed: {failures.most_common(1)[0][0]}")
+    if failures:
+        warnings.warn(
+            f"{failures.total()} bootstrap fits failed and are left out; see `failures`.", TsmlWarning, stacklevel=3
+        )
+    return Bootstrap(estimates, pd.DataFrame(draws).reset_index(drop=True), dict(failures))

@@ -1,0 +1,71 @@
+"""One HTML page that holds a fit's summary, effects and figures, with no outside files or scripts."""
+
+import base64
+import html
+import io
+from typing import Any
+
+from tsml.exceptions import TsmlError
+from tsml.results import plots
+from tsml.results.summary import estimate_row, table_head, table_rows
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 54rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .6rem; text-align: right; vertical-align: top }
+th:first-child, td:first-child, .facts td { text-align: left; overflow-wrap: anywhere }
+.facts td:first-child { color: #555; white-space: nowrap }
+th { border-bottom: 1px solid #888; padding-top: .8rem }
+.note { border-left: 4px solid #c8552b; background: #fbf1ec; padding: .5rem .8rem }
+img { max-width: 100% }
+"""
+
+
+def _table(rows: list[list[str]], kind: str = "") -> str:
+    """The first row, and any with one cell, are headings, unless it is a table of facts."""
+    lines = []
+    for k, row in enumerate(rows):
+        tag = "th" if not kind and (k == 0 or len(row) == 1) else "td"
+        span = f' colspan="{len(rows[0])}"' if len(row) == 1 else ""
+        lines.append("<tr>" + "".join(f"<{tag}{span}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>")
+    return f'<table class="{kind}">\n' + "\n".join(lines) + "\n</table>"
+
+
+def _image(figure: Any, text: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return f'<p><img alt="{html.escape(text)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def _effects(result: Any) -> list[str]:
+    effects = result.marginal_effects()
+    rows = [table_head(0.05), *(estimate_row(row["term"], row) for _, row in effects.iterrows())]
+    meaning = "On the expected observed outcome, averaged over the rows and over the individual effect."
+    figure = plots.coefficients(effects, "Average marginal effect and 95% interval")
+    return [
+        "<h2>Average marginal effects</h2>",
+        f"<p>{meaning}</p>",
+        _table(rows),
+        _image(figure, "Marginal effects"),
+    ] * bool(len(effects))
+
+
+def _fit(result: Any) -> list[str]:
+    return ["<h2>Observed and fitted</h2>", _image(result.plot("censoring"), "Observed and fitted shares by period")]
+
+
+def page(result: Any) -> str:
+    title = html.escape(result._description.title + ("" if result.converged else " (not converged)"))
+    parts = [f"<h1>{title}</h1>", *(f'<p class="note">{html.escape(note)}</p>' for note in result.notes)]
+    parts += [_table([list(pair) for pair in result._facts().items()], "facts"), "<h2>Estimates</h2>"]
+    parts.append(_table(table_rows(result._estimates, result._description, result.tidy(), 0.05)))
+    for section in (_effects, _fit):
+        try:
+            parts += section(result)
+        except TsmlError:  # it does not apply to this model
+            continue
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    body = "\n".join(parts)
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    )

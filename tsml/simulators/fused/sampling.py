@@ -1,0 +1,135 @@
+"""Kernels of the two simulators that draw whole latent vectors. Draws, or chains, run along the lanes."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from tsml.simulators.fused.ghk import cholesky
+from tsml.simulators.fused.lanes import WIDTH, formula, kernel, largest, load, load_xor, spread, store, total, where
+from tsml.simulators.fused.special import FAR, LOG_DENSITY, Real, exp, interval, quantile
+from tsml.simulators.points import BITS
+
+
+def workspace(periods: int) -> tuple[ndarray, ...]:
+    return np.zeros((periods, WIDTH)), np.zeros((periods, WIDTH)), np.zeros(periods), *np.zeros((3, periods, periods))
+
+
+@formula
+def truncated_draw(a: Real, b: Real, u: Real) -> tuple[Real, Real]:
+    """The quantile u of a standard normal in (a, b), and φ(b)/P(a, b)."""
+    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
+    mirror = a + b > 0.0
+    exponent, mass, below, above, first, second = interval(where(mirror, -b, a), where(mirror, -a, b))
+    u = where(mirror, 1.0 - u, u)
+    x = quantile(exponent, below + u * mass, above + (1.0 - u) * mass)
+    return where(mirror, -x, x), where(mirror, first, second)
+
+
+@kernel
+def frequency(
+    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
+    covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, normals: ndarray, starts: ndarray,
+    draws: int, loglik: ndarray,
+) -> None:  # fmt: skip
+    """Cells in time order: an exact one gives its density, and any other is drawn freely and must land in its bounds."""
+    z, _, inverse, factor, _, _ = scratch
+    for unit in range(begin, end):
+        n, cells = count[unit], order[unit]
+        if not cholesky(covariance[pattern[unit]], cells, n, factor, inverse):
+            loglik[unit] = np.nan
+            continue
+        peak, weights, constant = -np.inf, 0.0, 0.0
+        for j in range(n):
+            if exact[unit, j]:
+                width = upper[unit, cells[j]] - lower[unit, cells[j]]
+                constant += LOG_DENSITY + math.log(inverse[j] * (width if width > 0 else 1.0))
+        for r in range(0, draws, WIDTH):
+            for lane in range(WIDTH):
+                z[0, lane] = 0.0 if r + lane < draws else -np.inf
+            log_weight = load(z, 0, 0)
+            for j in range(n):
+                t = cells[j]
+                centre = spread(mean[unit, t])
+                for k in range(j):
+                    centre += factor[j, k] * load(z, k, 0)
+                if exact[unit, j]:
+                    x = (lower[unit, t] - centre) * inverse[j]
+                    log_weight -= 0.5 * x * x
+                else:
+                    x = load(normals, 0, starts[unit, j] + r)
+                    y = centre + factor[j, j] * x
+                    log_weight = where(y < lower[unit, t], -np.inf, where(y > upper[unit, t], -np.inf, log_weight))
+                store(z, j, 0, x)
+            top = largest(log_weight)
+            if top > peak:
+                weights, peak = weights * math.exp(peak - top), top
+            if top > -np.inf:
+                weights += total(exp(log_weight - peak))
+        loglik[unit] = constant + peak + math.log(weights / draws) if weights > 0 else -np.inf
+
+
+@kernel
+def gibbs_score(
+    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
+    covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, points: ndarray, starts: ndarray,
+    burn_in: int, sweeps: int, d_mean: ndarray, d_upper: ndarray, d_covariance: ndarray,
+) -> None:  # fmt: skip
+    """Each unit's score as the mean, over Gibbs draws of its residuals e, of the complete data's score.
+
+    With Q the precision and h = Q e, that is h for the mean and ½ (h hᵀ − Q) for the covariance.
+    """
+    residual, pulled, inverse, factor, root, precision = scratch
+    for unit in range(begin, end):
+        n, cells = count[unit], order[unit]
+        if not cholesky(covariance[pattern[unit]], cells, n, factor, inverse):
+            d_mean[unit, 0] = np.nan
+            continue
+        for i in range(n):  # root is the inverse of the factor
+            for j in range(i + 1):
+                s = 1.0 * (i == j)
+                for k in range(j, i):
+                    s -= factor[i, k] * root[k, j]
+                root[i, j] = s * inverse[i]
+        for i in range(n):
+            for j in range(i + 1):
+                s = 0.0
+                for k in range(i, n):
+                    s += root[k, i] * root[k, j]
+                precision[i, j] = precision[j, i] = s
+        share = 1.0 / (WIDTH * sweeps)
+        for sweep in range(1 + burn_in + sweeps):  # the first is a GHK draw, which sees only earlier cells
+            for j in range(n):
+                t = cells[j]
+                low, high = lower[unit, t] - mean[unit, t], upper[unit, t] - mean[unit, t]
+                if exact[unit, j]:
+                    store(residual, j, 0, spread(0.5 * (low + high)))
+                    continue
+                centre, deviation = spread(0.0), factor[j, j] if sweep == 0 else 1.0 / math.sqrt(precision[j, j])
+                for k in range(j if sweep == 0 else n):
+                    if k != j:
+                        weight = root[j, k] * factor[j, j] if sweep == 0 else precision[j, k] / precision[j, j]
+                        centre -= weight * load(residual, k, 0)
+                u = (load_xor(points, 0, starts[unit, j] + WIDTH * sweep, starts[unit, j]) + 0.5) * 2.0**-BITS
+                x, hazard = truncated_draw((low - centre) / deviation, (high - centre) / deviation, u)
+                store(residual, j, 0, centre + deviation * x)
+                if sweep > burn_in:
+                    d_upper[unit, t] += share * total(hazard) / deviation
+            for i in range(n if sweep > burn_in else 0):
+                h = spread(0.0)
+                for k in range(n):
+                    h += precision[i, k] * load(residual, k, 0)
+                store(pulled, i, 0, h)
+                d_mean[unit, cells[i]] += share * total(h)
+                for j in range(i + 1):
+                    d_covariance[unit, cells[i], cells[j]] += share * total(h * load(pulled, j, 0))
+        for i in range(n):
+            t = cells[i]
+            width = upper[unit, t] - lower[unit, t]
+            if exact[unit, i]:
+                d_upper[unit, t] = -0.5 * d_mean[unit, t] + (1.0 / width if width > 0 else 0.0)
+            elif lower[unit, t] == -np.inf:
+                d_upper[unit, t] = -d_mean[unit, t]
+            for j in range(i + 1):
+                s = 0.5 * (d_covariance[unit, t, cells[j]] - precision[i, j])
+                d_covariance[unit, t, cells[j]] = d_covariance[unit, cells[j], t] = s
