@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsml.configuration import build, build_model, call
+from tsml.configuration import build, build_model, call, locate
 from tsml.data.formulas import split_formula
-from tsml.exceptions import SpecificationError
+from tsml.exceptions import SpecificationError, TsmlError
+from tsml.models import simulation
 from tsml.studies.design import Design, section
 from tsml.studies.hooks import Hook, is_hook
 from tsml.studies.regressors import CONTEXT, Process
+from tsml.studies.stack import FAMILY, concatenate
 
 
 def stream(seed: int, replication: int | None, purpose: str) -> np.random.SeedSequence:
@@ -83,16 +85,59 @@ class Generator:
     def __call__(self, replication: int) -> Any:
         seed = integer_seed(self.seed, replication, "outcome")
         if self.whole is not None:
-            data = self.whole(seed=seed, **self._context(replication, "data"))
-        else:
-            model = build_model(self.design.shared, self.regressors(replication))
-            try:
-                data = call(model.simulate, self.truth, seed=seed, **self.options)
-            except SpecificationError as error:
-                raise SpecificationError(str(error).replace("params", "the design's truth", 1)) from None
+            return self._after(replication, self.whole(seed=seed, **self._context(replication, "data")))
+        model = build_model(self.design.shared, self.regressors(replication))
+        try:
+            data = call(model.simulate, self.truth, seed=seed, **self.options)
+        except SpecificationError as error:
+            raise SpecificationError(str(error).replace("params", "the design's truth", 1)) from None
+        return self._after(replication, data)
+
+    def _after(self, replication: int, data: Any) -> Any:
         for k, step in enumerate(self.steps):
             seed = integer_seed(self.seed, replication, f"seed after {k}")
             data = step(data=data, seed=seed, **self._context(replication, f"after {k}"))
         if data is None:
             raise SpecificationError("The functions in `data` and `after` must return the data.")
         return data
+
+    def together(self, replications: list[int]) -> list[Any] | None:
+        """The same data from one model on all the replications, which saves building one for each."""
+        if self.whole is not None or self.options or locate(self.design.shared["model"]["_target_"]) not in FAMILY:
+            return None
+        frames = [self.regressors(number) for number in replications]
+        stacked = concatenate(frames, self.design.shared.get("unit"))[0]
+        streams: Any = _Streams([integer_seed(self.seed, number, "outcome") for number in replications])
+        try:
+            model = build_model(self.design.shared, stacked)
+            if not np.array_equal(model.data.table.position[model.data.rows], np.arange(len(stacked))):
+                return None
+            columns = model.outcome.write(simulation.draw(model.at(self.truth), streams), model.data.rule)
+        except TsmlError:  # one at a time, the error falls on the replication that causes it
+            return None
+        for k, frame in enumerate(frames):
+            for name, column in zip(model.recipe.outcomes, columns, strict=True):
+                frame[name.strip("`")] = column.array[k * len(frame) : (k + 1) * len(frame)].copy()
+        return [self._after(number, frame) for number, frame in zip(replications, frames, strict=True)]
+
+    def agrees(self, frames: list[Any]) -> bool:
+        """Whether `together` gives these first replications; not if a term such as center(x) sees the others."""
+        others = self.together(list(range(len(frames))))
+        if others is None or not all(isinstance(frame, pd.DataFrame) for frame in frames):
+            return False
+        try:
+            for frame, other in zip(frames, others, strict=True):
+                pd.testing.assert_frame_equal(frame, other, rtol=1e-12, atol=1e-12)
+        except AssertionError:
+            return False
+        return True
+
+
+class _Streams:
+    """Stands in for one generator: each replication's share of the numbers comes from its own."""
+
+    def __init__(self, seeds: list[int]) -> None:
+        self.generators = [np.random.default_rng(seed) for seed in seeds]
+
+    def standard_normal(self, size: int) -> np.ndarray:
+        return np.concatenate([own.standard_normal(size // len(self.generators)) for own in self.generators])

@@ -3,17 +3,20 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from tsml.exceptions import SpecificationError
+import pandas as pd
+
+from tsml.exceptions import SpecificationError, TsmlError
 from tsml.files import csv_text, write_atomically
 from tsml.settings import checked_seed, one_of, whole_number
-from tsml.studies import backends, journal, progress, sources, work
+from tsml.studies import backends, batching, journal, progress, sources, work
 from tsml.studies.design import Design
 from tsml.studies.estimators import Estimator
 from tsml.studies.generating import Generator
+from tsml.studies.lockstep import Guide
 from tsml.studies.records import Record
 from tsml.studies.results import StudyResults
 from tsml.studies.summary import replication_table
@@ -86,14 +89,15 @@ class Study:
         workers = None if workers is None else whole_number("workers", workers, 1, 4_096)
         if one_of("backend", backend, ("local", "dask")) == "local" and address is not None:
             raise SpecificationError("An address needs backend='dask'.")
-        size, manifest = self._check(), self._manifest()
+        first, manifest = self._check(), self._manifest()
         folder = None if out is None else Path(out).expanduser()
         with nullcontext([]) if folder is None else journal.claim(folder, manifest, overwrite) as records:
-            if tasks := self._tasks(records, size):
+            if missing := self._missing(records):
+                tasks = self._tasks(missing, first)
                 stream = (
                     backends.local(tasks, workers) if backend == "local" else backends.dask(tasks, workers, address)
                 )
-                self._collect(stream, tasks, records, folder, progress)
+                self._collect(stream, missing, records, folder, progress)
             results = StudyResults(records, manifest["report"])
             if folder is not None:
                 results._write(folder)
@@ -105,8 +109,8 @@ class Study:
         folder = Path(out).expanduser()
         return StudyResults(journal.read_records(folder)[0], journal.read_manifest(folder)["report"])
 
-    def _check(self) -> int:
-        """Try the settings on the first replication, and give the size of a task."""
+    def _check(self) -> Any:
+        """Try the settings on the first replication, and give its data."""
         data = self.simulate(0)
         with work.quietly():
             found = [estimator.check(data) for estimator in self._estimators]
@@ -119,7 +123,7 @@ class Study:
                             f"The derived parameter {term} uses {name!r}, which is not a parameter. "
                             f"{sources.hint(name, known)}"
                         )
-        return 1
+        return data
 
     def _identity(self) -> dict[str, Any]:
         return {"design": self._design.identity(), "seed": self.seed}
@@ -136,36 +140,62 @@ class Study:
         report |= {"truth": {each.name: each.truth for each in self._estimators}, "published": design.published}
         return {"identity": self._identity(), "report": report}
 
-    def _tasks(self, records: list[Record], size: int) -> list[work.Task]:
-        """Blocks with fixed borders, so that a resumed study makes the same batches."""
-        done, tasks = {(record.replication, record.estimator) for record in records}, []
+    def _batches(self, first: Any) -> tuple[int, dict[str, Guide], bool]:
+        """The size of a batch, the estimators that can use one, and whether its data can be drawn as one."""
+        rows = len(first) if isinstance(first, pd.DataFrame) else sys.maxsize
+        size = self._batch or batching.default_size(rows, self._estimators)
+        if size > 1:
+            with work.quietly(), suppress(TsmlError):
+                frames = [first, self._generator(1)]
+                guides = {each.name: guide for each in self._estimators if (guide := batching.guide(each, frames))}
+                return size, guides, bool(guides) and self._generator.agrees(frames)
+        return 1, {}, False
+
+    def _tasks(self, missing: dict[int, set[str]], first: Any) -> list[work.Task]:
+        """Batches have fixed borders, so that a resumed study makes the same ones. Other fits go one by one."""
+        (size, guides, together), tasks = self._batches(first), []
         paths = [os.path.abspath(path) for path in sys.path]
-        for first in range(0, self.replications, size):
-            block = list(range(first, min(first + size, self.replications)))
-            if names := [each.name for each in self._estimators if any((r, each.name) not in done for r in block)]:
-                tasks.append(work.Task(self._design.settings, self.seed, block, names, size > 1, paths))
+        for start in range(0, self.replications, size):
+            block = list(range(start, min(start + size, self.replications)))
+            wanted = set().union(*(missing.get(number, ()) for number in block))
+            parts: list[tuple[list[int], dict[str, Guide | None], bool]] = [
+                (block, {name: guide for name, guide in guides.items() if name in wanted}, together),
+                *(
+                    ([number], dict.fromkeys(sorted(missing.get(number, set()) - guides.keys())), False)
+                    for number in block
+                ),
+            ]
+            tasks += [work.Task(self._design.settings, self.seed, *part, paths) for part in parts if part[1]]
         return tasks
 
+    def _missing(self, records: list[Record]) -> dict[int, set[str]]:
+        """The estimators that each unfinished replication lacks."""
+        done = {(record.replication, record.estimator) for record in records}
+        names = [estimator.name for estimator in self._estimators]
+        lacking = ({name for name in names if (number, name) not in done} for number in range(self.replications))
+        return {number: own for number, own in enumerate(lacking) if own}
+
     def _collect(
-        self, stream: backends.Stream, tasks: list[work.Task], records: list[Record], folder: Path | None,
+        self, stream: backends.Stream, missing: dict[int, set[str]], records: list[Record], folder: Path | None,
         wanted: bool | None,
     ) -> None:  # fmt: skip
-        known = {(record.replication, record.estimator) for record in records}
-        done = self.replications - sum(len(task.replications) for task in tasks)
-        failed = sum(bool(record.failure) for record in records)
+        total, failed = self.replications, sum(bool(record.failure) for record in records)
         if folder is not None:
             write_atomically(folder / "replications.csv", csv_text(replication_table(records)))
-        with closing(stream), progress.bar(self._design.name, done, self.replications, wanted) as show:
+        with closing(stream), progress.bar(self._design.name, total - len(missing), total, wanted) as show:
             for arrived in stream:
-                fresh = [record for record in arrived if (record.replication, record.estimator) not in known]
+                fresh = [record for record in arrived if record.estimator in missing.get(record.replication, ())]
                 if folder is not None:
                     journal.append(folder, fresh)
                     rows = csv_text(replication_table(fresh)).partition("\n")[2]
                     journal.append_text(folder / "replications.csv", rows)
+                for record in fresh:
+                    missing[record.replication].remove(record.estimator)
+                    if not missing[record.replication]:
+                        del missing[record.replication]
                 records += fresh
-                done += len({record.replication for record in arrived})
                 failed += sum(bool(record.failure) for record in fresh)
-                show(done, failed)
+                show(total - len(missing), failed)
 
     def __repr__(self) -> str:
         names = ", ".join(estimator.name for estimator in self._estimators)

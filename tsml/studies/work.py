@@ -4,16 +4,18 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from tsml.exceptions import TsmlError, TsmlWarning
+from tsml.studies import batching
 from tsml.studies.design import Design
 from tsml.studies.estimators import Estimator
 from tsml.studies.generating import Generator, integer_seed
+from tsml.studies.lockstep import Guide
 from tsml.studies.records import Record, reason
 
 
@@ -22,8 +24,8 @@ class Task:
     settings: dict[str, Any]  # of the design
     seed: int
     replications: list[int]
-    estimators: list[str]
-    batched: bool
+    estimators: dict[str, Guide | None]  # with a guide, the replications are fitted as one batch
+    together: bool  # whether their data are drawn as one
     paths: list[str]  # where the user's own modules are
 
 
@@ -42,25 +44,36 @@ def quietly() -> Iterator[None]:
 
 def run(task: Task) -> list[Record]:
     sys.path += [path for path in task.paths if path not in sys.path]
-    design, records, drawn = Design(task.settings), [], {}
-    generator = Generator(design, task.seed)
+    design = Design(task.settings)
     with quietly():
-        for number in task.replications:
-            try:
-                drawn[number] = generator(number)
-            except TsmlError as error:
-                failure = f"The data could not be drawn: {reason(error)}"
-                records += [Record(number, name, failure=failure) for name in task.estimators]
+        drawn, failures = _draw(Generator(design, task.seed), task)
+        records = [Record(number, name, failure=why) for number, why in failures.items() for name in task.estimators]
         models: dict[int, dict[str, Any]] = {number: {} for number in drawn}
         seeds = {number: integer_seed(task.seed, number, "estimator") for number in drawn}
-        for name in task.estimators:
-            estimator = Estimator(name, design)
+        for name, guide in task.estimators.items():
+            estimator, began = Estimator(name, design), time.thread_time()
+            batched = batching.fit(estimator, guide, drawn, seeds) if guide and drawn else {}
+            share = (time.thread_time() - began) / max(len(drawn), 1)
             for number, data in drawn.items():
                 began = time.thread_time()
                 try:
-                    record = estimator(number, data, models[number], seeds[number])
+                    record = batched.get(number) or estimator(number, data, models[number], seeds[number])
                 except Exception as error:  # whatever it is, it is counted and the study goes on
                     record = Record(number, name, failure=reason(error))
-                record.seconds = time.thread_time() - began
+                record.seconds = share + time.thread_time() - began
                 records.append(record)
     return records
+
+
+def _draw(generator: Generator, task: Task) -> tuple[dict[int, Any], dict[int, str]]:
+    """The data by replication, and the reasons of those that cannot be drawn."""
+    with suppress(TsmlError):
+        if task.together and (frames := generator.together(task.replications)):
+            return dict(zip(task.replications, frames, strict=True)), {}
+    drawn, failures = {}, {}
+    for number in task.replications:
+        try:
+            drawn[number] = generator(number)
+        except TsmlError as error:
+            failures[number] = f"The data could not be drawn: {reason(error)}"
+    return drawn, failures
