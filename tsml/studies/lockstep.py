@@ -10,7 +10,6 @@ import numpy as np
 
 from tsml.estimation import accuracy
 from tsml.estimation.curvature import Curvature
-from tsml.estimation.maximum import PILOT_SIZE
 from tsml.estimation.search import ROUGH
 from tsml.simulators.base import Simulator
 from tsml.simulators.ghk import SequentialGHK
@@ -130,7 +129,7 @@ def _pilot(stack: Stack, simulator: Simulator, x: np.ndarray, free: np.ndarray, 
 
 def _explore(stack: Stack, simulator: Simulator, guide: Guide) -> Points:
     """For each row, the highest of the peaks that the starts lead to."""
-    cheap = simulator.resized(min(simulator.size, PILOT_SIZE)) if simulator.cheap_pilot else simulator
+    cheap = simulator.resized(min(simulator.size, simulator.pilot_size)) if simulator.cheap_pilot else simulator
     rows, peaks = np.arange(len(stack.seeds)), []
     for start, waiting in zip(guide.starts, guide.waiting, strict=True):
         x = np.tile(start, (len(rows), 1))
