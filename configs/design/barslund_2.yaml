@@ -1,0 +1,116 @@
+defaults: [barslund_1, _self_]
+name: barslund_2
+description: Barslund's Table 2, five goods, base correlations and 1,000 households
+units: 1000
+# From the paper's percentage deviations and mean squared errors.
+published:
+  sml:
+    "s1:lnp1": {mean: -0.058512, rmse: 0.016544}
+    "s1:lnp2": {mean: -0.030337, rmse: 0.011331}
+    "s1:lnp3": {mean: 0.049375, rmse: 0.009894}
+    "s1:lnp4": {mean: 0.020141, rmse: 0.007688}
+    "s2:lnp2": {mean: -0.009123, rmse: 0.014734}
+    "s2:lnp3": {mean: 0.019651, rmse: 0.009476}
+    "s2:lnp4": {mean: 0.009933, rmse: 0.007570}
+    "s3:lnp3": {mean: -0.028756, rmse: 0.011798}
+    "s3:lnp4": {mean: -0.020489, rmse: 0.007113}
+    "s4:lnp4": {mean: 0.010353, rmse: 0.008826}
+    "sd(s1)": {mean: 0.599016, rmse: 0.017367}
+    "sd(s2)": {mean: 0.499050, rmse: 0.014772}
+    "sd(s3)": {mean: 0.398548, rmse: 0.012884}
+    "sd(s4)": {mean: 0.299508, rmse: 0.009083}
+    "corr(s1,s2)": {mean: -0.201064, rmse: 0.033839}
+    "corr(s1,s3)": {mean: -0.148972, rmse: 0.034640}
+    "corr(s1,s4)": {mean: -0.080561, rmse: 0.037427}
+    "corr(s2,s3)": {mean: -0.151299, rmse: 0.035340}
+    "corr(s2,s4)": {mean: -0.069599, rmse: 0.034194}
+    "corr(s3,s4)": {mean: -0.097973, rmse: 0.036373}
+    "s1:Intercept": {mean: 0.298893, rmse: 0.020258}
+    "s2:Intercept": {mean: 0.250530, rmse: 0.017012}
+    "s3:Intercept": {mean: 0.051768, rmse: 0.014670}
+    "s4:Intercept": {mean: 0.099390, rmse: 0.010540}
+    "s1:lnx": {mean: -0.024010, rmse: 0.017644}
+    "s2:lnx": {mean: 0.030249, rmse: 0.013925}
+    "s3:lnx": {mean: -0.010858, rmse: 0.012394}
+    "s4:lnx": {mean: 0.020082, rmse: 0.009970}
+  pairwise:
+    "s1:lnp1": {mean: -0.058510, rmse: 0.016486}
+    "s1:lnp2": {mean: -0.030328, rmse: 0.011371}
+    "s1:lnp3": {mean: 0.049375, rmse: 0.009910}
+    "s1:lnp4": {mean: 0.020160, rmse: 0.007688}
+    "s2:lnp2": {mean: -0.009155, rmse: 0.014785}
+    "s2:lnp3": {mean: 0.019644, rmse: 0.009518}
+    "s2:lnp4": {mean: 0.009912, rmse: 0.007563}
+    "s3:lnp3": {mean: -0.028745, rmse: 0.011811}
+    "s3:lnp4": {mean: -0.020494, rmse: 0.007127}
+    "s4:lnp4": {mean: 0.010324, rmse: 0.008826}
+    "sd(s1)": {mean: 0.599022, rmse: 0.017384}
+    "sd(s2)": {mean: 0.498990, rmse: 0.014789}
+    "sd(s3)": {mean: 0.398564, rmse: 0.012911}
+    "sd(s4)": {mean: 0.299523, rmse: 0.009066}
+    "corr(s1,s2)": {mean: -0.200842, rmse: 0.033903}
+    "corr(s1,s3)": {mean: -0.148845, rmse: 0.034660}
+    "corr(s1,s4)": {mean: -0.080474, rmse: 0.037300}
+    "corr(s2,s3)": {mean: -0.151227, rmse: 0.035273}
+    "corr(s2,s4)": {mean: -0.069470, rmse: 0.034306}
+    "corr(s3,s4)": {mean: -0.097951, rmse: 0.036279}
+    "s1:Intercept": {mean: 0.298872, rmse: 0.020258}
+    "s2:Intercept": {mean: 0.250570, rmse: 0.016953}
+    "s3:Intercept": {mean: 0.051756, rmse: 0.014646}
+    "s4:Intercept": {mean: 0.099385, rmse: 0.010536}
+    "s1:lnx": {mean: -0.024004, rmse: 0.017649}
+    "s2:lnx": {mean: 0.030299, rmse: 0.013946}
+    "s3:lnx": {mean: -0.010868, rmse: 0.012402}
+    "s4:lnx": {mean: 0.020077, rmse: 0.009970}
+  marginal:
+    "s1:lnp1": {mean: -0.058520, rmse: 0.016477}
+    "s1:lnp2": {mean: -0.030328, rmse: 0.011402}
+    "s1:lnp3": {mean: 0.049374, rmse: 0.009925}
+    "s1:lnp4": {mean: 0.020169, rmse: 0.007701}
+    "s2:lnp2": {mean: -0.009162, rmse: 0.014849}
+    "s2:lnp3": {mean: 0.019641, rmse: 0.009550}
+    "s2:lnp4": {mean: 0.009903, rmse: 0.007576}
+    "s3:lnp3": {mean: -0.028746, rmse: 0.011836}
+    "s3:lnp4": {mean: -0.020495, rmse: 0.007141}
+    "s4:lnp4": {mean: 0.010316, rmse: 0.008832}
+    "sd(s1)": {mean: 0.599034, rmse: 0.017398}
+    "sd(s2)": {mean: 0.498970, rmse: 0.014802}
+    "sd(s3)": {mean: 0.398568, rmse: 0.012934}
+    "sd(s4)": {mean: 0.299532, rmse: 0.009072}
+    "s1:Intercept": {mean: 0.298860, rmse: 0.020271}
+    "s2:Intercept": {mean: 0.250582, rmse: 0.016941}
+    "s3:Intercept": {mean: 0.051754, rmse: 0.014649}
+    "s4:Intercept": {mean: 0.099383, rmse: 0.010536}
+    "s1:lnx": {mean: -0.023998, rmse: 0.017655}
+    "s2:lnx": {mean: 0.030320, rmse: 0.013953}
+    "s3:lnx": {mean: -0.010868, rmse: 0.012406}
+    "s4:lnx": {mean: 0.020077, rmse: 0.009975}
+  uncensored:
+    "s1:lnp1": {mean: -0.042174, rmse: 0.021284}
+    "s1:lnp2": {mean: -0.018813, rmse: 0.013748}
+    "s1:lnp3": {mean: 0.027130, rmse: 0.023685}
+    "s1:lnp4": {mean: 0.013968, rmse: 0.008000}
+    "s2:lnp2": {mean: -0.002734, rmse: 0.012884}
+    "s2:lnp3": {mean: 0.012176, rmse: 0.009899}
+    "s2:lnp4": {mean: 0.008130, rmse: 0.005385}
+    "s3:lnp3": {mean: -0.017331, rmse: 0.014422}
+    "s3:lnp4": {mean: -0.011706, rmse: 0.009434}
+    "s4:lnp4": {mean: 0.007418, rmse: 0.006245}
+    "sd(s1)": {mean: 0.444300, rmse: 0.156080}
+    "sd(s2)": {mean: 0.371000, rmse: 0.129325}
+    "sd(s3)": {mean: 0.251360, rmse: 0.148862}
+    "sd(s4)": {mean: 0.207660, rmse: 0.092493}
+    "corr(s1,s2)": {mean: -0.168900, rmse: 0.042755}
+    "corr(s1,s3)": {mean: -0.116175, rmse: 0.043382}
+    "corr(s1,s4)": {mean: -0.066264, rmse: 0.034684}
+    "corr(s2,s3)": {mean: -0.118605, rmse: 0.042261}
+    "corr(s2,s4)": {mean: -0.057687, rmse: 0.032234}
+    "corr(s3,s4)": {mean: -0.077410, rmse: 0.037908}
+    "s1:Intercept": {mean: 0.419730, rmse: 0.120532}
+    "s2:Intercept": {mean: 0.350325, rmse: 0.100960}
+    "s3:Intercept": {mean: 0.189035, rmse: 0.139273}
+    "s4:Intercept": {mean: 0.177510, rmse: 0.077788}
+    "s1:lnx": {mean: -0.015890, rmse: 0.015395}
+    "s2:lnx": {mean: 0.020058, rmse: 0.014248}
+    "s3:lnx": {mean: -0.005086, rmse: 0.008544}
+    "s4:lnx": {mean: 0.012428, rmse: 0.009849}

@@ -1,0 +1,116 @@
+defaults: [barslund_1, _self_]
+name: barslund_3
+description: Barslund's Table 3, five goods, base correlations and 3,000 households
+units: 3000
+# From the paper's percentage deviations and mean squared errors.
+published:
+  sml:
+    "s1:lnp1": {mean: -0.059535, rmse: 0.009571}
+    "s1:lnp2": {mean: -0.029677, rmse: 0.006542}
+    "s1:lnp3": {mean: 0.049919, rmse: 0.005404}
+    "s1:lnp4": {mean: 0.019972, rmse: 0.004461}
+    "s2:lnp2": {mean: -0.009778, rmse: 0.008295}
+    "s2:lnp3": {mean: 0.019539, rmse: 0.005692}
+    "s2:lnp4": {mean: 0.009990, rmse: 0.004483}
+    "s3:lnp3": {mean: -0.029636, rmse: 0.007021}
+    "s3:lnp4": {mean: -0.019838, rmse: 0.004324}
+    "s4:lnp4": {mean: 0.009963, rmse: 0.005215}
+    "sd(s1)": {mean: 0.599538, rmse: 0.009930}
+    "sd(s2)": {mean: 0.499465, rmse: 0.008270}
+    "sd(s3)": {mean: 0.399732, rmse: 0.007225}
+    "sd(s4)": {mean: 0.299805, rmse: 0.005187}
+    "corr(s1,s2)": {mean: -0.199654, rmse: 0.018963}
+    "corr(s1,s3)": {mean: -0.149899, rmse: 0.020406}
+    "corr(s1,s4)": {mean: -0.081914, rmse: 0.020271}
+    "corr(s2,s3)": {mean: -0.151134, rmse: 0.020521}
+    "corr(s2,s4)": {mean: -0.069158, rmse: 0.020182}
+    "corr(s3,s4)": {mean: -0.099817, rmse: 0.021286}
+    "s1:Intercept": {mean: 0.300567, rmse: 0.011533}
+    "s2:Intercept": {mean: 0.249828, rmse: 0.009793}
+    "s3:Intercept": {mean: 0.049410, rmse: 0.008809}
+    "s4:Intercept": {mean: 0.100299, rmse: 0.006269}
+    "s1:lnx": {mean: -0.025111, rmse: 0.010035}
+    "s2:lnx": {mean: 0.030168, rmse: 0.008775}
+    "s3:lnx": {mean: -0.010306, rmse: 0.007280}
+    "s4:lnx": {mean: 0.019995, rmse: 0.005225}
+  pairwise:
+    "s1:lnp1": {mean: -0.059497, rmse: 0.009612}
+    "s1:lnp2": {mean: -0.029681, rmse: 0.006527}
+    "s1:lnp3": {mean: 0.049923, rmse: 0.005422}
+    "s1:lnp4": {mean: 0.019979, rmse: 0.004483}
+    "s2:lnp2": {mean: -0.009832, rmse: 0.008319}
+    "s2:lnp3": {mean: 0.019522, rmse: 0.005692}
+    "s2:lnp4": {mean: 0.009972, rmse: 0.004494}
+    "s3:lnp3": {mean: -0.029614, rmse: 0.007000}
+    "s3:lnp4": {mean: -0.019833, rmse: 0.004336}
+    "s4:lnp4": {mean: 0.009966, rmse: 0.005225}
+    "sd(s1)": {mean: 0.599550, rmse: 0.009950}
+    "sd(s2)": {mean: 0.499465, rmse: 0.008252}
+    "sd(s3)": {mean: 0.399732, rmse: 0.007259}
+    "sd(s4)": {mean: 0.299808, rmse: 0.005196}
+    "corr(s1,s2)": {mean: -0.199582, rmse: 0.018953}
+    "corr(s1,s3)": {mean: -0.149803, rmse: 0.020562}
+    "corr(s1,s4)": {mean: -0.081864, rmse: 0.020263}
+    "corr(s2,s3)": {mean: -0.150999, rmse: 0.020530}
+    "corr(s2,s4)": {mean: -0.069131, rmse: 0.020209}
+    "corr(s3,s4)": {mean: -0.099773, rmse: 0.021429}
+    "s1:Intercept": {mean: 0.300558, rmse: 0.011537}
+    "s2:Intercept": {mean: 0.249828, rmse: 0.009793}
+    "s3:Intercept": {mean: 0.049415, rmse: 0.008837}
+    "s4:Intercept": {mean: 0.100301, rmse: 0.006269}
+    "s1:lnx": {mean: -0.025141, rmse: 0.010030}
+    "s2:lnx": {mean: 0.030168, rmse: 0.008786}
+    "s3:lnx": {mean: -0.010314, rmse: 0.007259}
+    "s4:lnx": {mean: 0.019996, rmse: 0.005225}
+  marginal:
+    "s1:lnp1": {mean: -0.059481, rmse: 0.009644}
+    "s1:lnp2": {mean: -0.029682, rmse: 0.006519}
+    "s1:lnp3": {mean: 0.049925, rmse: 0.005431}
+    "s1:lnp4": {mean: 0.019981, rmse: 0.004483}
+    "s2:lnp2": {mean: -0.009853, rmse: 0.008337}
+    "s2:lnp3": {mean: 0.019518, rmse: 0.005701}
+    "s2:lnp4": {mean: 0.009967, rmse: 0.004494}
+    "s3:lnp3": {mean: -0.029611, rmse: 0.007000}
+    "s3:lnp4": {mean: -0.019832, rmse: 0.004336}
+    "s4:lnp4": {mean: 0.009967, rmse: 0.005225}
+    "sd(s1)": {mean: 0.599556, rmse: 0.009965}
+    "sd(s2)": {mean: 0.499470, rmse: 0.008246}
+    "sd(s3)": {mean: 0.399732, rmse: 0.007273}
+    "sd(s4)": {mean: 0.299808, rmse: 0.005196}
+    "s1:Intercept": {mean: 0.300558, rmse: 0.011541}
+    "s2:Intercept": {mean: 0.249828, rmse: 0.009793}
+    "s3:Intercept": {mean: 0.049415, rmse: 0.008849}
+    "s4:Intercept": {mean: 0.100301, rmse: 0.006269}
+    "s1:lnx": {mean: -0.025154, rmse: 0.010030}
+    "s2:lnx": {mean: 0.030169, rmse: 0.008798}
+    "s3:lnx": {mean: -0.010317, rmse: 0.007253}
+    "s4:lnx": {mean: 0.019997, rmse: 0.005225}
+  uncensored:
+    "s1:lnp1": {mean: -0.042744, rmse: 0.018574}
+    "s1:lnp2": {mean: -0.018597, rmse: 0.012329}
+    "s1:lnp3": {mean: 0.027205, rmse: 0.023043}
+    "s1:lnp4": {mean: 0.013938, rmse: 0.006708}
+    "s2:lnp2": {mean: -0.002875, rmse: 0.009381}
+    "s2:lnp3": {mean: 0.012124, rmse: 0.008660}
+    "s2:lnp4": {mean: 0.008229, rmse: 0.003464}
+    "s3:lnp3": {mean: -0.017544, rmse: 0.013115}
+    "s3:lnp4": {mean: -0.011360, rmse: 0.009055}
+    "s4:lnp4": {mean: 0.007208, rmse: 0.004359}
+    "sd(s1)": {mean: 0.446580, rmse: 0.153555}
+    "sd(s2)": {mean: 0.372100, rmse: 0.128016}
+    "sd(s3)": {mean: 0.249960, rmse: 0.150103}
+    "sd(s4)": {mean: 0.207810, rmse: 0.092250}
+    "corr(s1,s2)": {mean: -0.168040, rmse: 0.035958}
+    "corr(s1,s3)": {mean: -0.116700, rmse: 0.037296}
+    "corr(s1,s4)": {mean: -0.067952, rmse: 0.021772}
+    "corr(s2,s3)": {mean: -0.118710, rmse: 0.035440}
+    "corr(s2,s4)": {mean: -0.057855, rmse: 0.021726}
+    "corr(s3,s4)": {mean: -0.077220, rmse: 0.029052}
+    "s1:Intercept": {mean: 0.421080, rmse: 0.121342}
+    "s2:Intercept": {mean: 0.350175, rmse: 0.100409}
+    "s3:Intercept": {mean: 0.187880, rmse: 0.137957}
+    "s4:Intercept": {mean: 0.177790, rmse: 0.077891}
+    "s1:lnx": {mean: -0.016675, rmse: 0.010954}
+    "s2:lnx": {mean: 0.020472, rmse: 0.011446}
+    "s3:lnx": {mean: -0.004475, rmse: 0.006928}
+    "s4:lnx": {mean: 0.012658, rmse: 0.008124}

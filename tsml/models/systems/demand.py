@@ -1,0 +1,118 @@
+"""The censored almost ideal demand system."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+from tsml.data.formulas_syntax import split_top_level
+from tsml.exceptions import SpecificationError
+from tsml.models.systems.base import System
+from tsml.models.systems.budgets import Budgets
+from tsml.models.systems.elasticities import DemandResult
+from tsml.models.systems.layout import flag, restrictions_text
+from tsml.settings import one_of
+
+PRICE_INDICES = {"translog": "translog", "stone": "Stone's, with own shares", "mean_stone": "Stone's, with mean shares"}
+
+
+class AlmostIdealDemand(System):
+    """w_i = max(α_i + δ_i z + Σ_j γ_ij log p_j + β_i log(x / a(p)) + ε_i, 0); the last good takes what is left.
+
+    Args:
+        data: A pandas or Polars frame, or a path, with one row a household.
+        shares: The columns of all budget shares w, the residual good's last.
+        log_prices: The columns of log p, in the same order.
+        log_expenditure: The column of log x, the total over these goods.
+        demographics: Columns z that shift the α, also inside a(p); or a formula such as "size + C(region)".
+        price_index: a(p): "translog", "stone" (each household's own shares) or "mean_stone" (the mean shares).
+        alpha0: The constant in log a(p).
+        quadratic: Add λ_i log²(x / a(p)) / Π_j p_j^β_j (Banks, Blundell and Lewbel).
+        homogeneity: Impose Σ_j γ_ij = 0. Adding-up is always imposed.
+        symmetry: Impose γ_ij = γ_ji; by default, whenever homogeneity is.
+        restrictions: More linear restrictions on the coefficients, as text.
+        censored: False ignores the censoring.
+        negative_residual: Accept a negative last share, which data simulated from this model can have.
+        weights: A column of sampling weights.
+    """
+
+    title = "Almost ideal demand system"
+    layout: Budgets
+    layout_class = Budgets
+    result_class = DemandResult
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        shares: Sequence[str] | str,
+        log_prices: Sequence[str] | str,
+        log_expenditure: str,
+        demographics: Sequence[str] | str | None = None,
+        price_index: str = "translog",
+        alpha0: float = 0.0,
+        quadratic: bool = False,
+        homogeneity: bool = True,
+        symmetry: bool | None = None,
+        restrictions: str | Sequence[str] | None = None,
+        censored: bool = True,
+        negative_residual: bool = False,
+        weights: str | None = None,
+    ) -> None:
+        goods, prices = _columns("shares", shares), _columns("log_prices", log_prices)
+        if len(goods) < 2 or len(prices) != len(goods):
+            raise SpecificationError(
+                f"There are {len(goods)} shares and {len(prices)} log prices. Give one of each for two or more goods, "
+                "the residual good included."
+            )
+        if isinstance(alpha0, bool) or not isinstance(alpha0, Real) or not math.isfinite(alpha0):
+            raise SpecificationError(f"alpha0 must be a finite number, not {alpha0!r}.")
+        theory = {"adding-up": True, "homogeneity": flag("homogeneity", homogeneity)}
+        theory["symmetry"] = flag("symmetry", homogeneity if symmetry is None else symmetry)
+        if theory["symmetry"] and not homogeneity:
+            raise SpecificationError("Symmetry and adding-up imply homogeneity. To drop it, pass symmetry=False too.")
+        layout = Budgets(
+            outcomes=goods[:-1], sides=[_shifters(demographics)], terms={}, weights=weights, mean_shares=[],
+            limits=[[0.0 if flag("censored", censored) else None, None]] * (len(goods) - 1),
+            restrictions=restrictions_text(restrictions), shares=goods, log_prices=prices,
+            log_expenditure=log_expenditure, price_index=one_of("price_index", price_index, PRICE_INDICES),
+            alpha0=float(alpha0), quadratic=flag("quadratic", quadratic),
+            imposed=[name for name, imposed in theory.items() if imposed],
+            negative_residual=flag("negative_residual", negative_residual),
+        )  # fmt: skip
+        super().__init__(layout, data)
+        layout.refuse_unbought(self.data.table, self.data.rows)
+
+    def _facts(self) -> dict[str, str]:
+        layout = self.layout
+        facts = {
+            "Goods": f"{', '.join(layout.outcomes)}, and {layout.shares[-1]} as the residual",
+            "Price index": f"{PRICE_INDICES[layout.price_index]}; alpha0 = {layout.alpha0:g}",
+            "Engel curves": f"{'quadratic' if layout.quadratic else 'linear'} in {layout.log_expenditure}",
+            "Imposed": ", ".join(layout.imposed),
+        }
+        return facts | ({"Censoring": "ignored"} if layout.limits[0][0] is None else {})
+
+
+def _columns(argument: str, names: Any) -> list[str]:
+    """A list of names, or one text with commas between them."""
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise SpecificationError(f"{argument} must be a list of column names, such as ['food', 'fuel', 'other'].")
+    for name in {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"{argument} names {name} twice. List each column once.")
+    return [str(name) for name in names]
+
+
+def _shifters(demographics: Any) -> str:
+    """As the right-hand side of a formula."""
+    if isinstance(demographics, str):
+        terms = split_top_level(demographics, ",")
+    else:
+        names = _columns("demographics", [] if demographics is None else demographics)
+        # A name that is no identifier is a column's, unless it is a call such as C(region).
+        terms = [name if re.fullmatch(r"[^\W\d]\w*(\(.*\))?|`.*`", name) else f"`{name}`" for name in names]
+    return " + ".join(filter(None, terms)) or "1"
