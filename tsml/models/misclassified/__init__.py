@@ -1,0 +1,1 @@
+"""Dynamic probit with misreported choices (Keane and Sauer)."""

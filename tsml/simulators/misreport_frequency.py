@@ -1,0 +1,51 @@
+"""Keane and Sauer's frequency simulator: their equations 10 and 11."""
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from tsml.settings import whole_number
+from tsml.simulators.base import Simulator
+from tsml.simulators.ghk import MAX_DRAWS
+from tsml.simulators.misreport_cells import ReportCells
+from tsml.simulators.misreport_torch import cdf
+from tsml.simulators.points import BITS, random_bits
+
+
+class ReportFrequency(Simulator):
+    """The mean, over free draws of the disturbances, of the chance of the reports given the choices that follow.
+
+    It is a step function of the parameters. A choice's probability is the mean of those given each path's past.
+    """
+
+    form = ReportCells
+    gives = "value"
+
+    def __init__(self, draws: int = 500) -> None:
+        super().__init__("torch")
+        self.size = whole_number("draws", draws, 1, MAX_DRAWS)
+
+    def describe(self) -> str:
+        return f"frequency simulator, {self.size:,} draws"
+
+    def prepare(self, cells: ReportCells, *, seed: int = 0, keys: np.ndarray | None = None) -> Tensor:
+        """(N, T, R) standard normals."""
+        units, periods = cells.mean.shape
+        bits = random_bits(seed, np.arange(units) if keys is None else keys, periods, self.size)
+        # Single precision is far finer than the steps, and twice as fast.
+        return torch.from_numpy(ndtri((bits + 0.5) / 2**BITS)).to(cells.mean.device, torch.float32)
+
+    @torch.no_grad()
+    def loglik(self, cells: ReportCells, plan: Tensor) -> Tensor:
+        slopes, lags = ((x if len(x) == 1 else x[cells.pattern]).float() for x in (cells.slopes, cells.lags))
+        index, choices = cells.mean.float()[..., None] + slopes.tril(-1) @ plan, torch.empty_like(plan)
+        for t in range(plan.shape[1]):
+            index[:, t, None] += lags[:, t, None, :t] @ choices[:, :t]
+            choices[:, t] = index[:, t] + plan[:, t] > 0
+        chance = cdf(index).mean(-1).to(cells.mean).clamp(1e-7, 1 - 1e-7)
+        e0, e1 = cells.evidence(torch.stack([1 - chance, chance], -1)).clamp_min(1e-300).log().unbind(-1)
+        paths = e0.sum(1, keepdim=True) + ((e1 - e0).float()[:, None] @ choices)[:, 0]
+        # A path that a report rules out has no weight, but its finite stand-in keeps NaN out of the product.
+        values = paths.masked_fill(paths < -600, -torch.inf).logsumexp(1) - np.log(self.size)
+        return values + cells.regressors + 0 * chance.sum(1)
