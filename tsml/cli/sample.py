@@ -1,0 +1,34 @@
+"""tsml sample"""
+
+import io
+from typing import Any
+
+from tsml.cli.inputs import read_model
+from tsml.cli.outputs import output_folder
+from tsml.configuration import build
+from tsml.files import csv_text, write_atomically
+
+_OPTIONS = ("draws", "warmup", "chains", "prior", "seed", "fixed", "start", "workers", "progress")
+_FILES = ("summary.txt", "estimates.csv", "diagnostics.csv", "draws.csv", "posterior.json", "traces.png")
+_MAX_PLOTTED = 16  # parameters; those that mix worst
+
+
+def run(config: dict[str, Any]) -> int:
+    with output_folder(config, "sample", _FILES) as folder:
+        options = {key: build(config[key]) for key in _OPTIONS if config.get(key) is not None}
+        posterior = read_model(config).sample(**options)
+        summary, diagnostics = posterior.summary(), posterior.diagnostics()
+        if folder is not None:
+            write_atomically(folder / "summary.txt", summary + "\n")
+            write_atomically(folder / "estimates.csv", csv_text(posterior.tidy()))
+            write_atomically(folder / "diagnostics.csv", csv_text(diagnostics.rename_axis("term"), index=True))
+            write_atomically(folder / "draws.csv", csv_text(posterior.draws.reset_index(allow_duplicates=True)))
+            posterior.save(folder / "posterior.json")
+            if config.get("plot"):
+                worst, picture = diagnostics["ess_bulk"].nsmallest(_MAX_PLOTTED).index, io.BytesIO()
+                posterior.plot([name for name in diagnostics.index if name in worst]).savefig(picture, format="png")
+                write_atomically(folder / "traces.png", picture.getvalue())
+            else:
+                (folder / "traces.png").unlink(missing_ok=True)  # an earlier run's would not match these draws
+        print(summary)
+    return 0 if posterior.converged else 3

@@ -1,0 +1,1 @@
+"""The posterior of a panel model, by Gibbs sampling with data augmentation."""

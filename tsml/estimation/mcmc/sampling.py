@@ -1,0 +1,173 @@
+"""One posterior, from its options to its draws."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from tsml.estimation.mcmc import layout, starts
+from tsml.estimation.mcmc import target as targets
+from tsml.estimation.mcmc.compiled import CompiledChain
+from tsml.estimation.mcmc.general import Batches, GeneralChain
+from tsml.estimation.mcmc.priors import PRECISION
+from tsml.estimation.mcmc.target import Target
+from tsml.estimation.progress import Progress
+from tsml.estimation.protocol import Estimable
+from tsml.exceptions import EstimationError, SpecificationError, TsmlWarning
+from tsml.parameters import Parameters, Variance
+from tsml.results.posterior import Posterior
+from tsml.results.posterior_chains import Chains, thinned
+from tsml.settings import checked_seed, whole_number
+
+MAX_NUMBERS = 200_000_000  # of all draws together: 1.6 GB
+_ROWS_FOR_THREADS = 5_000  # with fewer, a sweep that calls torch is mostly Python, and threads only wait for each other
+_BAR = 30
+
+
+def sample(
+    model: Estimable, *, draws: int, warmup: int, chains: int, prior: Any, seed: int,
+    fixed: Mapping[str, float] | None, start: Mapping[str, float] | None, workers: int | None, progress: bool | None,
+) -> Posterior:  # fmt: skip
+    """`Model.sample`. The model belongs to the posterior."""
+    seed = checked_seed(seed)
+    target = check(
+        model, draws=draws, warmup=warmup, chains=chains, prior=prior, fixed=fixed, start=start, workers=workers
+    )
+    compiled = layout.applies(model)
+    if compiled:
+        new_chain: Callable = partial(CompiledChain, layout.Layout(target))
+    else:
+        model.simulator("ghk")  # refuses units that are too long for their whole covariance
+        new_chain = partial(GeneralChain, Batches(target))
+    if workers is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = cores if compiled or len(model.data.rows) >= _ROWS_FOR_THREADS else 1
+    values = np.empty((chains, draws, len(target.free)))
+    with Progress(progress) as display:
+        peaks = starts.peaks(target, seed, display)
+
+        def begin(k: int) -> Any:
+            """A chain's draws depend only on the seed and on its number."""
+            generator = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(k,))))
+            return new_chain(starts.dispersed(target, peaks[k % len(peaks)], generator), warmup, generator)
+
+        _run(begin, values, warmup, workers, display)
+
+    parameters, shown = target.parameters, ~target.parameters.hidden
+    names = np.array(parameters.names, dtype=object)
+    drawn = Chains(
+        names=names[shown].tolist(),
+        values=values[..., shown],
+        derived=_derived(target, values, compiled),
+        constants=dict(zip(names[~shown], values[0, 0, ~shown].tolist(), strict=True)),
+        fixed=names[shown & ~target.free].tolist(),
+        priors={name: str(own) for name, own in target.priors.items()},
+        warmup=int(warmup),
+        seed=seed,
+        nobs=int(model.data.observed.sum()),
+        n_units=len(model.data.starts),
+        notes=_separation(target, values),
+    )
+    posterior = Posterior(drawn, model.describe(), model)
+    for alarm in posterior._alarms:
+        warnings.warn(alarm, TsmlWarning, stacklevel=3)
+    return posterior
+
+
+def check(
+    model: Estimable, *, draws: int = 20, warmup: int = 0, chains: int = 1, prior: Any = None, fixed: Any = None,
+    start: Any = None, workers: int | None = None, progress: bool | None = None,
+) -> Target:  # fmt: skip
+    """Refuse a model or options that cannot be sampled, and give the posterior that they define. Changes the model."""
+    whole_number("warmup", warmup, 0, 10**8)
+    whole_number("workers", 1 if workers is None else workers, 1, 1_000)
+    count = whole_number("draws", draws, 20, 10**8) * whole_number("chains", chains, 1, 1_000)
+    if not hasattr(model, "latent_lags"):
+        raise SpecificationError(
+            f"{type(model).__name__} has no Gibbs sampler; use `fit`. Tobit, Probit, OrderedProbit, "
+            "IntervalRegression and Linear have one."
+        )
+    if not hasattr(model.index, "coefficients"):
+        raise SpecificationError("The Gibbs sampler needs a mean that is linear. Leave `mean` out, or use `fit`.")
+    if model.weights is not None:
+        raise SpecificationError(
+            "Sampling weights give no likelihood, and so no posterior. Leave `weights` out, or use `fit`."
+        )
+    model.to("cpu", torch.float64).simulator("auto")
+    parameters = Parameters(model)
+    if (numbers := count * len(parameters.names)) > MAX_NUMBERS:
+        raise SpecificationError(f"{count:,} draws in all would take {8e-9 * numbers:,.1f} GB. Ask for fewer draws.")
+    if fixed is not None:
+        parameters.hold(fixed)
+    if parameters.held.all():
+        raise SpecificationError("Every parameter is fixed, so there is nothing to sample. Take one out of `fixed`.")
+    model.check()
+    with torch.no_grad():
+        if not model.covariance(model.data.row_panel(model.like, limit=100), False).min() > 0:
+            raise SpecificationError("The transitory variance is zero, so the errors are singular. Fix it above zero.")
+    target = targets.build(model, prior, start)
+    index = target.positions(model.index)
+    if (target.free[index] & (target.table[index, PRECISION] == 0)).any() and (cause := model.explain()):
+        raise SpecificationError(f"{cause} Under flat priors there is no posterior; Normal priors would give one.")
+    return target
+
+
+def _run(begin: Callable[[int], Any], values: np.ndarray, warmup: int, workers: int, progress: Progress) -> None:
+    """Fill the (chains, draws, P) `values`. The compiled sweeps release the interpreter, so threads serve."""
+    chains, length = len(values), warmup + values.shape[1]
+    done, stop = [0] * chains, threading.Event()
+
+    def run_chain(k: int) -> None:
+        chain = begin(k)
+        while done[k] < length and not stop.is_set():
+            part = chain.advance(min(chain.chunk, (warmup if done[k] < warmup else length) - done[k]))
+            if not np.isfinite(part).all():
+                raise EstimationError(
+                    f"Chain {k} has run off to infinity, so the data and the priors do not determine the model. "
+                    "Give tighter priors, or simplify it."
+                )
+            if done[k] >= warmup:
+                values[k, done[k] - warmup :][: len(part)] = part
+            done[k] += len(part)
+
+    with ThreadPoolExecutor(min(workers, chains)) as pool:
+        try:
+            pending = {pool.submit(run_chain, k) for k in range(chains)}
+            while pending:
+                finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                share = sum(done) / (chains * length)
+                progress.show(f"Sampling |{('#' * int(_BAR * share)).ljust(_BAR, '.')}| {share:.0%}")
+        finally:
+            stop.set()  # after an error or Ctrl-C, the other chains end within a chunk
+
+
+@torch.no_grad()
+def _derived(target: Target, values: np.ndarray, compiled: bool) -> dict[str, np.ndarray]:
+    """Draws of the model's derived quantities; thinned ones where only the model can compute them."""
+    parameters, flat = target.parameters, values.reshape(-1, values.shape[-1])
+    variances = np.flatnonzero(parameters.of_kind(Variance))
+    known = {targets.root_name(parameters.names[k]): np.sqrt(flat[:, k]) for k in variances}
+    if compiled:
+        lasting = [target.positions(part)[0] for part in target.model.errors.terms() if part.persistent]
+        known["effect_share"] = flat[:, lasting].sum(1) / flat[:, variances].sum(1)
+    names, rows = list(target.model.derived()), []
+    for draw in thinned(flat, 400) if not known.keys() >= set(names) else ():
+        parameters.assign(dict(zip(parameters.names, draw, strict=True)))
+        rows.append({name: float(value) for name, value in target.model.derived().items()})
+    return {name: known[name] if name in known else np.array([row[name] for row in rows]) for name in names}
+
+
+def _separation(target: Target, values: np.ndarray) -> list[str]:
+    """A coefficient that wanders as far as the latent outcome's size suggests that only its prior holds it."""
+    index = target.positions(target.model.index)
+    wanders = values[..., index].std((0, 1)) > 0.5 * target.sizes[index]
+    cause = target.model.explain() if wanders.any() else None
+    return [f"{cause} Their posterior only reflects the prior."] if cause else []

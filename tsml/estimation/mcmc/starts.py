@@ -1,0 +1,55 @@
+"""Where the chains begin."""
+
+import copy
+
+import numpy as np
+
+from tsml.estimation import fitting, maximum
+from tsml.estimation.lbfgs import LBFGS
+from tsml.estimation.mcmc.priors import MEAN, PRECISION, ROOT
+from tsml.estimation.mcmc.target import Target
+from tsml.estimation.objective import Objective
+from tsml.estimation.progress import Progress
+from tsml.estimation.search import Search
+from tsml.exceptions import EstimationError
+from tsml.parameters import Between, Parameters, Variance
+
+_NEGLIGIBLE = 10.0  # a peak this far below the highest, in log density, holds about e⁻¹⁰ of the posterior
+
+
+def peaks(target: Target, seed: int, progress: Progress) -> list[np.ndarray]:
+    """The starts, moved to the likelihood's peaks where there may be several, as with a lag and AR(1) errors.
+
+    A chain does not cross the valley between them. None should begin on a negligible peak, and if two peaks
+    matter, chains should begin on both, so that R-hat shows it.
+    """
+    if len(target.starts) == 1:
+        return target.starts
+    model = copy.deepcopy(target.model).requires_grad_(True)
+    parameters, optimizer, found = Parameters(model), LBFGS(), []
+    starts = fitting.starting_points(model, parameters, None)
+    try:
+        search = Search(Objective(model, model.simulator("auto"), seed, progress), optimizer, starts[0])
+        for peak in maximum.explore(search, starts, optimizer, progress):
+            parameters.raw = peak.x
+            values, table = np.array(list(parameters.values().values())), target.table.T
+            distance = np.where(table[ROOT], np.sqrt(np.abs(values)), values) - table[MEAN]
+            found.append((peak.value - 0.5 * table[PRECISION] @ distance**2, values))
+    except EstimationError:  # priors can determine a model that the likelihood does not
+        return target.starts
+    highest = max(height for height, _ in found)
+    return [values for height, values in found if height > highest - _NEGLIGIBLE] or target.starts
+
+
+def dispersed(target: Target, start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Starts that differ, so that chains which agree have forgotten them; and none at the edge of a range."""
+    start = start.copy()
+    for k in np.flatnonzero(target.free):
+        domain, jolt = target.parameters.domains[k], generator.uniform(-1, 1)
+        if isinstance(domain, Variance):
+            start[k] = max(start[k], 0.01 * target.sizes[k]) * 2**jolt
+        elif isinstance(domain, Between):
+            margin = 0.005 * (domain.high - domain.low)
+            inside = min(max(start[k], domain.low + margin), domain.high - margin)
+            start[k] = inside + 0.1 * jolt * min(inside - domain.low, domain.high - inside)
+    return start

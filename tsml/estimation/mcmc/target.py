@@ -1,0 +1,200 @@
+"""The posterior that is to be sampled: the free parameters, their starting values and their priors."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+
+from tsml.data.collinearity import triangle
+from tsml.data.panel import MAIN
+from tsml.estimation.mcmc import priors
+from tsml.estimation.mcmc.priors import Flat, InverseGamma, Normal, Prior, rounded
+from tsml.estimation.protocol import Estimable
+from tsml.exceptions import SpecificationError
+from tsml.parameters import Parameters, Positive, Real, Variance
+
+OTHERS = "*"  # in `prior`, all the parameters that are not named
+_WEAK = 10.0  # a default prior's standard deviation, in units of the largest value that the data suggest
+
+
+@dataclass(frozen=True)
+class Target:
+    """Arrays run over all P parameters of the model, held ones included."""
+
+    model: Estimable
+    parameters: Parameters
+    free: np.ndarray  # (P,) booleans
+    starts: list[np.ndarray]  # natural values
+    sizes: np.ndarray  # (P,) a large change in each
+    priors: dict[str, Prior]  # by the name of the parameter, or of its square root
+    table: np.ndarray  # (P, 5) see tsml.estimation.mcmc.priors
+
+    def positions(self, module: torch.nn.Module) -> np.ndarray:
+        return np.array([self.parameters.position[name] for name in Parameters(module).names], dtype=np.int64)
+
+
+def root_name(variance: str) -> str:
+    """What the summary calls the square root: effect_sd for effect_var."""
+    return variance.replace("var", "sd", 1) if "var" in variance else f"sd({variance})"
+
+
+def build(model: Estimable, prior: Any, start: Mapping[str, float] | None) -> Target:
+    parameters = Parameters(model)
+    free, starts = ~parameters.held, []
+
+    def move(values: Mapping[str, float], what: str) -> np.ndarray:
+        parameters.assign({name: x for name, x in values.items() if free[parameters.position[name]]}, what=what)
+        return np.array(list(parameters.values().values()))
+
+    base = parameters.values()
+    for own in reversed(model.starts()):
+        starts.insert(0, move(base | own.values, "the starting values"))
+    # The defaults follow the data alone: a user's start must not change the posterior.
+    sizes = _sizes(model, parameters, starts[0])
+    chosen, table = _choose(model, parameters, starts[0], sizes, prior)
+    if start is not None and (given := parameters.checked(start, "start")):
+        starts = [move(given, "start")]
+    return Target(model, parameters, free, starts, sizes, chosen, table)
+
+
+@torch.no_grad()
+def _sizes(model: Estimable, parameters: Parameters, start: np.ndarray) -> np.ndarray:
+    sample, count = model.data, model.data.design.shape[1]
+    positive = parameters.of_kind(Variance) | parameters.of_kind(Positive)
+    sizes = np.where(positive, start, np.maximum(1, np.abs(start)))
+    panel = sample.row_panel(model.like, limit=2_000)
+    design = sample.design[sample.role >= MAIN]
+    cuts = [parameters.position[name] for name in Parameters(model.outcome).names]
+    index = design @ start[:count] - (start[cuts].mean() if cuts else 0)
+    latent = np.sqrt(np.mean(index**2) + float(model.covariance(panel).mean()))
+    # By Cauchy and Schwarz, no larger coefficient gives an index of that size, however collinear the columns are.
+    columns = np.column_stack([design, np.ones(len(design))]) if cuts else design
+    if columns.size:
+        inverse = solve_triangular(triangle(columns), np.eye(columns.shape[1]))
+        reach = latent * np.sqrt(len(design)) * np.linalg.norm(inverse, axis=1)
+        sizes[:count], sizes[cuts] = reach[:count], reach[count:]
+    for name in Parameters(model.errors).names:
+        k = parameters.position[name]
+        if type(parameters.domains[k]) is Real and not parameters.held[k]:
+            sizes[k] = max(abs(start[k]), _doubling_step(model, parameters, k))
+    return sizes
+
+
+def _doubling_step(model: Estimable, parameters: Parameters, k: int) -> float:
+    """The step in a parameter of unknown units that changes the covariance by about half."""
+    units = np.unique(np.linspace(0, len(model.data.starts) - 1, 30).astype(int))
+    panel = model.data.batch(units, model.like).panel.head(30)
+    saved, before = parameters.raw, model.covariance(panel)
+    try:
+        for step in 2.0 ** np.arange(-40, 41):
+            parameters.raw = saved + step * (np.arange(len(saved)) == k)
+            if not (model.covariance(panel) - before).norm() < 0.5 * before.norm():
+                return float(step)
+    finally:
+        parameters.raw = saved
+    return 1.0
+
+
+def _choose(
+    model: Estimable, parameters: Parameters, start: np.ndarray, sizes: np.ndarray, prior: Any
+) -> tuple[dict[str, Prior], np.ndarray]:
+    variances = parameters.of_kind(Variance)
+    given, flat = _given(parameters, prior)
+    transitory = [
+        name
+        for part in model.errors.terms()
+        for name in Parameters(part).names
+        if not part.persistent and variances[parameters.position[name]]
+    ]
+    chosen, table = {}, np.zeros((len(start), 5))
+    for k in np.flatnonzero(~parameters.held):
+        name, domain = parameters.names[k], parameters.domains[k]
+        # A variance that may be zero gets a prior on its root: one that is flat in the logarithm would put
+        # nearly all of the posterior at zero. The only transitory variance cannot be zero.
+        sole = transitory == [name]
+        label, own = given.get(name, (name, Flat() if flat else None))
+        if own is None or (isinstance(own, Flat) and label == name):
+            label = root_name(name) if variances[k] and not sole else name
+            if own is not None:
+                own = Flat(in_log=sole)
+            elif sole:
+                own = InverseGamma(0.001, rounded(1e-4 * start[k]))
+            elif variances[k]:
+                own = Normal(0, rounded(_WEAK * np.sqrt(start[k])))
+            elif isinstance(domain, Positive):
+                own = InverseGamma(0.5, rounded(0.05 * start[k]))
+            else:
+                own = Normal(0, rounded(_WEAK * sizes[k])) if _unbounded(domain) else Flat()
+        chosen[label], table[k] = own, priors.table_row(own, on_root=label != name)
+    return chosen, table
+
+
+def _unbounded(domain: Any) -> bool:
+    return isinstance(domain, Real) or domain.reach == np.inf
+
+
+def _given(parameters: Parameters, prior: Any) -> tuple[dict[str, tuple[str, Prior]], bool]:
+    """The user's priors by parameter, each with the name that it was given under; and whether the others are flat."""
+    if prior is None or (isinstance(prior, str) and prior == "flat"):
+        return {}, prior is not None
+    if not isinstance(prior, Mapping):
+        raise SpecificationError(
+            f"prior must be 'flat', or map names to priors as in {{{parameters.names[0]!r}: tsml.Normal(0, 10)}}, "
+            f"not {prior!r}."
+        )
+    if prior.get(OTHERS, "flat") != "flat":
+        raise SpecificationError(f"The prior of the parameters not named can only be 'flat', not {prior[OTHERS]!r}.")
+    pairs = zip(parameters.names, parameters.of_kind(Variance), strict=True)
+    known = {root_name(name): name for name, is_variance in pairs if is_variance}
+    known |= {name: name for name in parameters.names}
+    given: dict[str, tuple[str, Prior]] = {}
+    for label in (label for label in prior if label != OTHERS):
+        if label not in known:
+            near = difflib.get_close_matches(str(label), known, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"The parameters are {', '.join(parameters.names)}."
+            raise SpecificationError(f"prior names {label!r}, which is not a parameter of this model. {hint}")
+        name, own = known[label], priors.as_prior(label, prior[label])
+        k = parameters.position[name]
+        domain = parameters.domains[k]
+        if parameters.held[k]:
+            reason = "sets the latent scale" if parameters.hidden[k] else "is in `fixed`"
+            raise SpecificationError(f"{name} {reason}, so it is not sampled. Remove {label} from prior.")
+        if name in given:
+            raise SpecificationError(f"prior has both {given[name][0]} and {label}. Keep one.")
+        if isinstance(own, InverseGamma) and label != name:
+            raise SpecificationError(f"An InverseGamma prior belongs on the variance {name}, not on {label}.")
+        if isinstance(own, InverseGamma) and domain.low < 0:
+            raise SpecificationError(f"{name} can be negative, so its prior cannot be InverseGamma. Use Normal.")
+        if isinstance(own, Normal) and not domain.low - 10 * own.sd < own.mean < domain.high + 10 * own.sd:
+            raise SpecificationError(f"{label} must be {domain.text}, where {own} has no mass. Move the prior's mean.")
+        given[name] = label, own
+    return given, OTHERS in prior
+
+
+@dataclass(frozen=True)
+class Block:
+    """K coefficients that are drawn together, as γ = root · β, on columns that are orthonormal.
+
+    Cross-products of the original columns would lose twice the digits that their collinearity costs.
+    """
+
+    positions: np.ndarray  # (K,) among the parameters
+    columns: np.ndarray  # (n, K)
+    root: np.ndarray  # (K, K)
+    inverse: np.ndarray  # of the root
+    precision: np.ndarray  # (K, K) of the prior of γ
+    shift: np.ndarray  # (K,) that precision times the prior mean
+
+    @classmethod
+    def of(cls, target: Target, positions: np.ndarray, columns: np.ndarray) -> "Block":
+        root = inverse = np.eye(0)
+        if len(positions):
+            root = triangle(columns) / np.sqrt(len(columns))
+            inverse = solve_triangular(root, np.eye(len(root)))
+        mean, precision = target.table[positions][:, [priors.MEAN, priors.PRECISION]].T
+        weighted = inverse.T * precision
+        return cls(positions, columns @ inverse, root, inverse, weighted @ inverse, weighted @ mean)

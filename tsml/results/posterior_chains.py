@@ -1,0 +1,70 @@
+"""The draws that a sampler produces, their summaries, and their stored form."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsml.exceptions import DataError
+from tsml.results.description import Description
+from tsml.results.estimates import tidy_table
+
+FORMAT, VERSION = "tsml-posterior", 1
+
+
+@dataclass(frozen=True)
+class Chains:
+    names: list[str]
+    values: np.ndarray  # (chains, draws, P)
+    derived: dict[str, np.ndarray]  # draws of functions of the parameters, some of them thinned
+    constants: dict[str, float]  # parameters that only set the scale
+    fixed: list[str]
+    priors: dict[str, str]
+    warmup: int
+    seed: int
+    nobs: int
+    n_units: int
+    notes: list[str]
+
+    @property
+    def pooled(self) -> np.ndarray:
+        return self.values.reshape(-1, len(self.names))
+
+
+def thinned(draws: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` rows, evenly spaced."""
+    return draws if len(draws) <= count else draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+
+
+def draws_table(terms: list[str], draws: np.ndarray, alpha: float) -> pd.DataFrame:
+    """The columns of a fit's tidy table, from (S, len(terms)) draws. A constant has only its estimate."""
+    varies = np.ptp(draws, axis=0) > 0
+    mean, spread = np.where(varies, draws.mean(0), draws[0]), np.where(varies, draws.std(0, ddof=1), np.nan)
+    table = tidy_table(terms, mean, spread, alpha)
+    table["p"] = np.where(varies, 2 * np.minimum((draws > 0).mean(0), (draws < 0).mean(0)), np.nan)
+    table["lower"], table["upper"] = np.where(varies, np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0), np.nan)
+    return table
+
+
+def stored(chains: Chains, description: Description) -> dict[str, Any]:
+    derived = {name: draws.tolist() for name, draws in chains.derived.items()}
+    content = vars(chains) | {"values": chains.values.tolist(), "derived": derived}
+    return {"format": FORMAT, "version": VERSION, "chains": content, "description": asdict(description)}
+
+
+def restored(content: dict[str, Any]) -> tuple[Chains, Description]:
+    if content.get("version") != VERSION:
+        raise DataError(
+            f"The saved posterior has the format version {content.get('version')}; this tsml reads {VERSION}. "
+            "Upgrade it."
+        )
+    try:
+        saved = content["chains"]
+        values = np.array(saved["values"], dtype=float)
+        if values.ndim != 3 or values.shape[2] != len(saved["names"]) or not np.isfinite(values).all():
+            raise ValueError("the draws do not match the names")
+        derived = {name: np.array(draws, dtype=float) for name, draws in saved["derived"].items()}
+        return Chains(**saved | {"values": values, "derived": derived}), Description(**content["description"])
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"The saved posterior is damaged ({error!r}). Save it again.") from None

@@ -1,0 +1,53 @@
+"""The text summary of a posterior."""
+
+import textwrap
+
+import pandas as pd
+
+from tsml.results.description import Description
+from tsml.results.posterior_chains import Chains, draws_table
+from tsml.results.summary import Summary, layout, number, sample_facts
+
+
+def summarise(
+    chains: Chains, description: Description, diagnostics: pd.DataFrame, notes: list[str], converged: bool, alpha: float
+) -> Summary:
+    table, (count, draws) = draws_table(chains.names, chains.pooled, alpha).set_index("term"), chains.values.shape[:2]
+    facts = sample_facts(description) | {
+        "Gibbs sampler": f"{count} {'chain' if count == 1 else 'chains'} of {draws:,} draws, after a warm-up of "
+        f"{chains.warmup:,}; seed {chains.seed}",
+        "Converged": f"{'yes' if converged else 'NO'}; R-hat at most {diagnostics['r_hat'].max():.3f}, "
+        f"effective draws at least {diagnostics['ess_bulk'].min():,.0f}",
+    }
+    if chains.constants:
+        facts["Scale"] = ", ".join(f"{name} = {value:g}" for name, value in chains.constants.items())
+    rows = [["", "Mean", "Std. dev.", f"[{100 - 100 * alpha:g}% cred.", "interval]", "NSE", "CD", "R-hat", "ESS"]]
+    for heading, names in description.sections.items():
+        shown = [name for name in names if name in table.index]
+        rows += [[heading]] if heading and shown else []
+        for name in shown:
+            checks = _checks(diagnostics.loc[name]) if name in diagnostics.index else [""] * 4
+            rows.append([name, *_moments(table.loc[name]), *checks])
+    rows += [["Derived"]] * bool(chains.derived)
+    for name, values in chains.derived.items():
+        rows.append([name, *_moments(draws_table([name], values[:, None], alpha).iloc[0]), *[""] * 4])
+    text = layout(f"{description.title}: posterior" + ("" if converged else " (NOT CONVERGED)"), facts, rows, notes)
+    return Summary("\n".join([text, *_priors(chains.priors, text.split("\n")[1].count("="))]))
+
+
+def _moments(row: pd.Series) -> list[str]:
+    mean, spread, lower, upper = (number(row[k], row["std_error"]) for k in ("estimate", "std_error", "lower", "upper"))
+    return [mean, spread or "(fixed)", lower, upper]
+
+
+def _checks(row: pd.Series) -> list[str]:
+    error = f"{row['nse']:.0f}" if 10 <= row["nse"] < 1e6 else f"{row['nse']:.2g}"
+    return [error, f"{row['cd']:.1f}", f"{row['r_hat']:.2f}", f"{row['ess_bulk']:.0f}"]
+
+
+def _priors(priors: dict[str, str], width: int) -> list[str]:
+    # No-break spaces keep each prior on one line.
+    entries = "; ".join(f"{name} ~ {prior}".replace(" ", "\xa0") for name, prior in priors.items())
+    options = {"break_long_words": False, "break_on_hyphens": False}
+    lines = textwrap.wrap(entries, width, initial_indent="Priors: ", subsequent_indent="  ", **options)  # type: ignore[arg-type]
+    return [line.replace("\xa0", " ") for line in lines]
