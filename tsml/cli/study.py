@@ -10,6 +10,7 @@ from typing import Any
 from tsml.cli.composing import as_yaml
 from tsml.files import write_atomically
 from tsml.studies import sources
+from tsml.studies.journal import JOURNAL
 from tsml.studies.study import Study
 
 
@@ -20,6 +21,7 @@ def run(config: dict[str, Any]) -> int:
     study = Study(design, **{key: config[key] for key in ("replications", "seed", "estimators", "batch")})
     out = _folder(study) if config["out"] == "auto" else config["out"]
     backend = config["backend"]
+    resumed = out is not None and not config["overwrite"] and Path(out, JOURNAL).expanduser().exists()
     results = study.run(
         out, backend=backend["name"], address=backend.get("address"),
         **{key: config[key] for key in ("workers", "overwrite", "progress")},
@@ -29,7 +31,7 @@ def run(config: dict[str, Any]) -> int:
         # Without `overwrite`, so that running this file resumes.
         settings = config | {"design": sources.load(config["design"]), "overwrite": False}
         write_atomically(Path(out).expanduser() / "config.yaml", as_yaml(settings))
-        print(f"Results are in {out}", file=sys.stderr)
+        print(f"Results are in {out}" + ", where an earlier run was resumed" * resumed, file=sys.stderr)
     return 0 if results.summary.groupby("estimator")["replications"].max().all() else 3
 
 

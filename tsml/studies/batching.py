@@ -111,10 +111,11 @@ def fit(
     simulator = model.simulator(options.simulator)
     exact = model.closed_form and getattr(simulator, "adaptive", True)
     tolerance = (options.optimizer if isinstance(options.optimizer, LBFGS) else LBFGS()).tolerance
-    peaks = lockstep.maximise(
-        stack, simulator.resized(1) if exact else simulator, guide, automatic=choice.is_auto(options.simulator),
-        exact=exact, tolerance=tolerance,
-    )  # fmt: skip
+    simulator, automatic = simulator.resized(1) if exact else simulator, choice.is_auto(options.simulator)
+    try:
+        peaks = lockstep.maximise(stack, simulator, guide, automatic=automatic, exact=exact, tolerance=tolerance)
+    except np.linalg.LinAlgError:  # scores that overflow in one replication
+        return {}
     if not peaks:
         return {}
     records, names, hidden = {}, guide.names, stack.parameters.hidden

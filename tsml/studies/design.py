@@ -5,16 +5,12 @@ from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
-from tsml.configuration import MODEL_KEYS
 from tsml.exceptions import SpecificationError
 from tsml.settings import whole_number
 from tsml.studies import sources
 from tsml.studies.expressions import Expression
+from tsml.studies.sources import DATA, FIT, LABELS, MODEL
 
-MODEL = ("model", "formula", *MODEL_KEYS)
-FIT = ("simulator", "cov_type", "cluster", "start", "fixed", "optimizer", "device")
-DATA = ("units", "periods", "regressors", "outcomes", "simulate", "data", "after", "truth")
-LABELS = ("name", "description", "published")  # they change no estimate
 MAX_ROWS = 100_000_000
 _GROUPS = ("model", "errors", "lags", "initial", "correlated", "simulator", "optimizer")
 

@@ -8,13 +8,16 @@ from typing import Any
 
 from tsml.configuration import build, build_model, fit_options
 from tsml.estimation import fitting
-from tsml.exceptions import DataError, SpecificationError
+from tsml.estimation.mcmc import sampling
+from tsml.exceptions import SpecificationError
 from tsml.parameters import Parameters
 from tsml.studies import sources
-from tsml.studies.design import FIT, MODEL, Design, expanded, numbers, refuse_unknown, section
+from tsml.studies.design import Design, expanded, numbers, refuse_unknown, section
 from tsml.studies.expressions import Expression
 from tsml.studies.hooks import Hook, is_hook
 from tsml.studies.records import Record, read_terms
+from tsml.studies.sources import FIT, MODEL
+from tsml.studies.stack import FAMILY
 
 _REPORTING = ("truth", "derived", "keep_unconverged")
 
@@ -27,14 +30,16 @@ class Estimator:
         settings = dict(node) if isinstance(node, Mapping) else {"_target_": node}
         own = {key: settings.pop(key) for key in (*MODEL, *FIT, *_REPORTING) if key in settings}
         self.config = design.shared | expanded({key: own[key] for key in (*MODEL, *FIT) if key in own})
+        self.config |= {key: numbers(self.config, key, f"{where}'s") or None for key in ("fixed", "start")}
+        self.options = fit_options(self.config)
         self.hook = self.sampling = None
         if is_hook(settings):
             self.hook = Hook(settings, where, ("data", "model", "options", "seed", "truth"))
         else:
             refuse_unknown(settings, (*MODEL, *FIT, *_REPORTING, "sample", "_target_"), where)
             if settings.get("sample") is not None:
-                self.sampling = build(section(settings, "sample", f"{where}'s"))
-        self.options = fit_options(self.config)
+                shared = {key: self.options[key] for key in ("fixed", "start") if key in self.options}
+                self.sampling = shared | build(section(settings, "sample", f"{where}'s"))
         self.keep_unconverged = bool(own.get("keep_unconverged"))
         more = section(own, "derived", f"{where}'s")
         self.derived = design.derived | {term: Expression(term, text) for term, text in more.items()}
@@ -54,25 +59,25 @@ class Estimator:
         return built[self.model_key]
 
     def check(self, data: Any) -> list[str] | None:
-        """Refuse now the settings that would fail in every replication. Gives the parameters' names, if known."""
+        """Raise what a fit would before it starts. Gives the parameters' names, if they are known."""
         if self.hook is not None:
             return None
-        try:
-            model = self.model(data, {})
-            parameters = Parameters(model)
-            for key in ("fixed", "start"):
-                parameters.assign(self.options.get(key, {}), what=key)
-            if self.sampling is not None:
-                refuse_unknown(self.sampling, inspect.signature(model.sample).parameters.keys() - {"seed"}, "sample")
-            else:
-                options = fitting.Options(**self.options)
-                fitting.resolve_device(options.device or "cpu")
-                model.simulator(options.simulator)
-        except SpecificationError as error:
-            raise SpecificationError(f"In the estimator {self.name}: {error}") from None
-        except DataError:  # other replications may be luckier
-            return None
-        return parameters.names
+        model = self.model(data, {})
+        parameters = Parameters(model)
+        if self.sampling is not None:
+            refuse_unknown(self.sampling, list(inspect.signature(sampling.check).parameters)[1:], "sample")
+            sampling.check(model, **self.sampling)
+        else:
+            options = fitting.Options(**self.options)
+            fitting.resolve_device(options.device or "cpu")
+            model.simulator(options.simulator)
+            if options.cluster is not None:
+                model.clusters(options.cluster)
+            if type(model) in FAMILY:  # others may take more names than they declare
+                parameters.assign(options.start or {}, what="start")
+                parameters.hold(options.fixed or {})
+                model.check()
+        return parameters.names if type(model) in FAMILY else None
 
     def __call__(self, replication: int, data: Any, built: dict[str, Any], seed: int) -> Record:
         model: Any = self.model(data, built) if self.needs_model else None
@@ -80,8 +85,7 @@ class Estimator:
             own = data.copy() if hasattr(data, "copy") else data  # the next estimator must see the same data
             result = self.hook(data=own, model=model, options=dict(self.options), seed=seed, truth=dict(self.truth))
         elif self.sampling is not None:
-            shared = {key: self.options[key] for key in ("fixed", "start") if key in self.options}
-            result = model.sample(**{"workers": 1, "progress": False} | shared | self.sampling, seed=seed)
+            result = model.sample(**{"workers": 1, "progress": False} | self.sampling, seed=seed)
         else:
             result = model.fit(**self.options, seed=seed, progress=False)
         terms, corners = read_terms(result, self.derived)

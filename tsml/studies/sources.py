@@ -4,6 +4,7 @@ import copy
 import difflib
 import inspect
 import os
+import sys
 from collections.abc import Collection, Mapping
 from functools import cache, partial
 from importlib import resources
@@ -15,7 +16,14 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from tsml.configuration import MODEL_KEYS
 from tsml.exceptions import SpecificationError
+
+# The keys of a design.
+MODEL = ("model", "formula", *MODEL_KEYS)
+FIT = ("simulator", "cov_type", "cluster", "start", "fixed", "optimizer", "device")
+DATA = ("units", "periods", "regressors", "outcomes", "simulate", "data", "after", "truth")
+LABELS = ("name", "description", "published")  # they change no estimate
 
 
 def _folder(group: str) -> Path:
@@ -51,7 +59,11 @@ def load(source: Any) -> dict[str, Any]:
         raise SpecificationError(f"A design is a name, a YAML file or a dictionary, not {source!r}.")
     if isinstance(source, str) and not source.endswith((".yaml", ".yml")):
         return {"name": source} | choice("design", source)
-    return _resolved(read(Path(source).expanduser(), named=True))
+    path = Path(source).expanduser()
+    settings = _resolved(read(path, named=True))
+    if (home := str(path.resolve().parent)) not in sys.path:  # the design's own modules may lie beside it
+        sys.path.append(home)
+    return settings
 
 
 def read(path: Path, children: tuple[Path, ...] = (), *, named: bool = False) -> dict[str, Any]:
@@ -79,6 +91,8 @@ def _inherit(content: dict[str, Any], folder: Path, children: tuple[Path, ...]) 
             if path is None:
                 raise SpecificationError(f"`defaults` names no design: {name!r}. {hint(name, choices('design'))}")
             base = merged(base, read(path, children))
+    if folder != _folder("design") and not content.keys().isdisjoint((*DATA, *MODEL)):
+        base.pop("published", None)  # those figures are for other data
     return merged(base if children else _resolved(base), content)
 
 

@@ -21,7 +21,8 @@ from tsml.studies.records import Record
 from tsml.studies.results import StudyResults
 from tsml.studies.summary import replication_table
 
-MAX_REPLICATIONS = 10_000_000
+MAX_REPLICATIONS = 1_000_000
+_TRIALS = 10
 
 
 class Study:
@@ -110,10 +111,11 @@ class Study:
         return StudyResults(journal.read_records(folder)[0], journal.read_manifest(folder)["report"])
 
     def _check(self) -> Any:
-        """Try the settings on the first replication, and give its data."""
-        data = self.simulate(0)
+        """Refuse settings that would fail in every replication, and give the first one's data."""
         with work.quietly():
-            found = [estimator.check(data) for estimator in self._estimators]
+            first = self._generator(0)
+            found = [self._try(estimator, first) for estimator in self._estimators]
+        # A derived parameter need not apply to every estimator, but its names must belong to one.
         if None not in found and len(found) == len(self._design.estimators):
             known = list(dict.fromkeys([*self._design.truth, *(name for names in found for name in names or ())]))
             for estimator in self._estimators:
@@ -123,7 +125,17 @@ class Study:
                             f"The derived parameter {term} uses {name!r}, which is not a parameter. "
                             f"{sources.hint(name, known)}"
                         )
-        return data
+        return first
+
+    def _try(self, estimator: Estimator, first: Any) -> list[str] | None:
+        """An error on one data set may be bad luck, but not on all of the first few."""
+        errors = []
+        for number in range(_TRIALS):
+            try:
+                return estimator.check(self._generator(number) if number else first)
+            except TsmlError as error:
+                errors.append(error)
+        raise type(errors[0])(f"In the estimator {estimator.name}: {errors[0]}")
 
     def _identity(self) -> dict[str, Any]:
         return {"design": self._design.identity(), "seed": self.seed}
