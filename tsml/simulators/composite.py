@@ -15,7 +15,7 @@ from tsml.simulators.ghk import _as_cells
 
 
 class Composite(Simulator):
-    """Each term is a true likelihood, so the estimates are consistent; the terms overlap, so errors need the sandwich."""
+    """Each term is a true likelihood, so the estimates are consistent; but their errors need the sandwich."""
 
     quasi, stochastic = True, False
     pairs: bool

@@ -15,7 +15,7 @@ from tsml.estimation.protocol import Start
 from tsml.exceptions import DataError, SpecificationError
 from tsml.models.base import Model
 from tsml.models.description import standard_deviations
-from tsml.models.systems import checks, outcomes, starting
+from tsml.models.systems import checks, effects, outcomes, starting
 from tsml.models.systems.coefficients import Coefficients
 from tsml.models.systems.errors import EquationErrors
 from tsml.models.systems.layout import Layout
@@ -45,6 +45,7 @@ class System(Model):
         self.layout, table = layout, build_table(data, None, None)
         self._attach(table, layout.recorded(table), None if layout.weights is None else table.numeric(layout.weights))
         self._assemble()
+        checks.refuse_endogenous(layout, table)
 
     def _attach(self, table: Table, recorded: Recorded, weights: np.ndarray | None) -> None:
         self.data = self.layout.sample(table, recorded, weights)
@@ -185,15 +186,25 @@ class System(Model):
         sections["Errors"] = Parameters(self.errors).names
         lone = [name for terms in layout.terms.values() for name in terms.single_level]
         left_out = dict.fromkeys(lone, "it has one level in the sample")
-        return Description(self.title, facts, sections, dict(self.data.dropped), left_out)
+        return Description(self.title, facts, sections, dict(self.data.dropped), left_out, ", ".join(layout.outcomes))
 
     def simulate(self, params: Mapping[str, float], *, seed: int = 0) -> pd.DataFrame:
         """The data, with the outcomes drawn from the model. Missing outcomes stay missing, unless all are."""
         return outcomes.simulate(self.at(params), seed)
 
+    def sample(self, **options: Any) -> Any:  # type: ignore[override]
+        raise SpecificationError(f"{type(self).__name__} has no Gibbs sampler. Use `fit`.")
+
     @torch.no_grad()
     def predict(self, target: str, **options: Any) -> pd.DataFrame:
-        return outcomes.predict(self, target, **options)
+        _refuse_options("predict", options, ())
+        return outcomes.predict(self, target)
 
     def effects(self, target: str, **options: Any) -> Callable[[], dict[str, Tensor]]:
-        raise NotImplementedError
+        _refuse_options("marginal_effects", options, ("at", "variables"))
+        return effects.effects(self, target, **options)
+
+
+def _refuse_options(method: str, options: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for name in set(options).difference(known):
+        raise SpecificationError(f"{method} has no option {name} for a system of equations. Leave it out.")

@@ -1,9 +1,9 @@
 """How a demand system reads shares, prices and expenditure, and what it refuses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
@@ -70,8 +70,8 @@ class Budgets(Layout):
         for name, column in zip(self.log_prices, log_prices.T, strict=True):
             refuse_rows(
                 rows & np.isnan(column), table, f"The log price {name} is missing",
-                "Every household needs the price of every good, also of those that it did not buy. Fill it in, say with "
-                "the mean of its region; dropping such rows would select on the outcome.",
+                "Every household needs the price of every good, also of those that it did not buy. Fill it in, say "
+                "with the mean of its region; dropping such rows would select on the outcome.",
             )  # fmt: skip
         if not self.mean_shares:
             shares, goods = _matrix(table, self.shares)[rows], len(self.shares)
@@ -114,15 +114,18 @@ class Budgets(Layout):
         for name, column in zip(self.shares, _matrix(table, self.shares)[rows].T, strict=True):
             if (np.abs(column) <= ZERO).all():
                 raise DataError(
-                    f"Nobody buys {name}: its share is 0 in all {len(column):,} rows, so its demand cannot be estimated. "
-                    "Leave out its share and its price, or merge it with another good."
+                    f"Nobody buys {name}: its share is 0 in all {len(column):,} rows, so its demand cannot be "
+                    "estimated. Leave out its share and its price, or merge it with another good."
                 )
 
     def beyond(self, table: Table, equation: int, rows: np.ndarray) -> int:
         return 0
 
-    def written(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(np.column_stack([values, 1 - values.sum(1)]), columns=self.shares)
+    def named(self, values: Any) -> dict[str, Any]:
+        return super().named(values) | {self.shares[-1]: 1 - values.sum(1)}
+
+    def moves(self, variable: str, outcome: str) -> bool:
+        return True
 
 
 def _matrix(table: Table, names: list[str]) -> np.ndarray:

@@ -7,11 +7,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tsml.data.collinearity import dependencies, triangle
+from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.models import checks
+from tsml.models.systems.layout import Layout
 
 if TYPE_CHECKING:
     from tsml.models.systems.base import System
+
+
+def refuse_endogenous(layout: Layout, table: Table) -> None:
+    for name in sorted(set(map(table.resolve, layout.outcome_columns)) & set(map(table.resolve, layout.variables))):
+        raise SpecificationError(
+            f"{name} is both an outcome and a regressor, so it is correlated with the errors. The regressors of a "
+            "system must be exogenous: write the reduced form."
+        )
 
 
 def check_estimable(model: System) -> None:

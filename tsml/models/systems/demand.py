@@ -6,11 +6,13 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
+from torch import Tensor
+
 from tsml.data.formulas_syntax import split_top_level
 from tsml.exceptions import SpecificationError
 from tsml.models.systems.base import System
 from tsml.models.systems.budgets import Budgets
-from tsml.models.systems.elasticities import DemandResult
+from tsml.models.systems.elasticities import DemandResult, elasticities, label
 from tsml.models.systems.layout import flag, restrictions_text
 from tsml.settings import one_of
 
@@ -66,6 +68,10 @@ class AlmostIdealDemand(System):
                 f"There are {len(goods)} shares and {len(prices)} log prices. Give one of each for two or more goods, "
                 "the residual good included."
             )
+        if not isinstance(log_expenditure, str):
+            raise SpecificationError(
+                "log_expenditure must name the column of the log of total spending on these goods."
+            )
         if isinstance(alpha0, bool) or not isinstance(alpha0, Real) or not math.isfinite(alpha0):
             raise SpecificationError(f"alpha0 must be a finite number, not {alpha0!r}.")
         theory = {"adding-up": True, "homogeneity": flag("homogeneity", homogeneity)}
@@ -84,6 +90,13 @@ class AlmostIdealDemand(System):
         super().__init__(layout, data)
         layout.refuse_unbought(self.data.table, self.data.rows)
 
+    def derived(self) -> dict[str, Tensor]:
+        """With the expenditure and own-price elasticities at the means."""
+        found, goods = elasticities(self, "means", "observed")(), self.layout.shares
+        spending = {label("expenditure", good): found["expenditure"][i] for i, good in enumerate(goods)}
+        own = {label("marshallian", good, good): found["marshallian"][i, i] for i, good in enumerate(goods)}
+        return super().derived() | spending | own
+
     def _facts(self) -> dict[str, str]:
         layout = self.layout
         facts = {
@@ -91,6 +104,7 @@ class AlmostIdealDemand(System):
             "Price index": f"{PRICE_INDICES[layout.price_index]}; alpha0 = {layout.alpha0:g}",
             "Engel curves": f"{'quadratic' if layout.quadratic else 'linear'} in {layout.log_expenditure}",
             "Imposed": ", ".join(layout.imposed),
+            "Elasticities": "of the expected observed shares, at the means",
         }
         return facts | ({"Censoring": "ignored"} if layout.limits[0][0] is None else {})
 

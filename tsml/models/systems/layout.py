@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from tsml.data.formulas import Terms, build_terms, complete_rows
 from tsml.data.formulas_evaluation import columns_in
@@ -111,9 +110,12 @@ class Layout:
         """How many of these rows lie past a limit."""
         return Censored(*self.limits[equation]).beyond(table, self.outcomes[equation], rows)
 
-    def written(self, values: np.ndarray) -> pd.DataFrame:
-        """(n, M) values of the equations, or their expectations, as the columns of a data set."""
-        return pd.DataFrame(values, columns=self.outcomes)
+    def named(self, values: Any) -> dict[str, Any]:
+        """An (n, M) array or tensor of the equations' values, or of their expectations, by outcome."""
+        return dict(zip(self.outcomes, values.T, strict=True))
+
+    def moves(self, variable: str, outcome: str) -> bool:
+        return variable in self.terms[self.sides[self.outcomes.index(outcome)]].variables
 
     def sample(self, table: Table, recorded: Recorded, weights: np.ndarray | None) -> SystemSample:
         """The rows with all regressors and some outcome; without any outcome, those with all regressors."""

@@ -14,14 +14,13 @@ from tsml.data.table import Table
 from tsml.errors.base import cholesky
 from tsml.exceptions import DataError, EstimationError, SpecificationError
 from tsml.models.systems.layout import Layout
-from tsml.outcomes.base import Recorded
+from tsml.outcomes.base import TARGETS, Recorded
+from tsml.outcomes.continuous import Censored
 from tsml.settings import checked_seed, one_of
-from tsml.simulators.normal import standardise, truncated_moments
 
 if TYPE_CHECKING:
     from tsml.models.systems.base import System
 
-TARGETS = ("observed", "latent", "truncated", "probability")
 _INVERSES = {"log": np.exp, "log1p": np.expm1}
 
 
@@ -59,18 +58,15 @@ def facts(model: System) -> dict[str, str]:
 
 def expectation(target: str, mean: Tensor, deviation: Tensor, limits: Tensor) -> Tensor:
     """(N, M) E[y], E[y*], E[y | uncensored] or P(uncensored), given (N, M, 2) limits."""
-    if one_of("target", target, TARGETS) == "latent":
-        return mean
-    a, b = (standardise(end, mean, deviation) for end in limits.unbind(-1))
-    log_p, shift, _ = truncated_moments(a, b)
-    if target == "probability":
-        return log_p.exp()
-    inside = mean + deviation * shift
-    if target == "truncated":
-        return inside
-    low, high = limits.masked_fill(limits.isinf(), 0).unbind(-1)
-    below, above = (torch.special.erfc(end * 0.5**0.5) / 2 for end in (-a, b))
-    return log_p.exp() * inside + below * low + above * high
+    return Censored(None, None).expect(one_of("target", target, TARGETS), mean, deviation, limits)[:, 0]
+
+
+def expected(model: System, target: str, mean: Tensor, limits: Tensor) -> dict[str, Tensor]:
+    """(N,) expectations by outcome. The residual good has no probability or truncated mean of its own."""
+    values = expectation(target, mean, model.errors.deviation, limits)
+    if target in ("observed", "latent"):
+        return model.layout.named(values)
+    return dict(zip(model.layout.outcomes, values.unbind(1), strict=True))
 
 
 def predict(model: System, target: str) -> pd.DataFrame:
@@ -80,12 +76,10 @@ def predict(model: System, target: str) -> pd.DataFrame:
     design, limits = (
         torch.from_numpy(x).to(model.like) for x in (layout.design(table, rows), layout.bounds(table)[rows])
     )
-    values = np.full((len(rows), len(layout.outcomes)), np.nan)
-    values[rows] = expectation(target, model.index(design), model.errors.deviation, limits).cpu().numpy()
-    frame = (
-        layout.written(values) if target in ("observed", "latent") else pd.DataFrame(values, columns=layout.outcomes)
-    )
-    return frame.set_axis(table.source.index)
+    found = expected(model, target, model.index(design), limits)
+    values = np.full((len(rows), len(found)), np.nan)
+    values[rows] = torch.stack(list(found.values()), 1).cpu().numpy()
+    return pd.DataFrame(values, table.source.index, list(found))
 
 
 @torch.no_grad()
@@ -99,10 +93,10 @@ def simulate(model: System, seed: int) -> pd.DataFrame:
     if model.has_outcome:
         values[np.isnan(sample.value)] = np.nan
     data = table.source.copy()
-    for outcome, drawn in model.layout.written(values).items():
-        column, inverse = _column(str(outcome), table)
+    for outcome, drawn in model.layout.named(values).items():
+        column, inverse = _column(outcome, table)
         filled = table.numeric(column).copy()
-        filled[sample.rows] = np.where(drawn.isna(), filled[sample.rows], inverse(drawn) if inverse else drawn)
+        filled[sample.rows] = np.where(np.isnan(drawn), filled[sample.rows], inverse(drawn) if inverse else drawn)
         data[data.columns[table.frame.columns.get_loc(column)]] = filled
     return data
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from tsml.exceptions import SpecificationError
 from tsml.models.systems.coefficients import Coefficients
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates
@@ -23,6 +24,11 @@ class SystemResult(Result):
     @property
     def _estimated(self) -> int:
         return super()._estimated - len(set(self._model.index.implied).difference(self._estimates.fixed))
+
+    def profile(self, name: str, **options: Any) -> Any:  # type: ignore[override]
+        if name in self._model.index.implied:
+            raise SpecificationError(f"{name} follows from the restrictions. Profile a coefficient that it depends on.")
+        return super().profile(name, **options)
 
 
 def _with_implied(estimates: Estimates, index: Coefficients) -> Estimates:

@@ -82,7 +82,7 @@ def marginal(model: System) -> Start:
             deviation[i] = np.sqrt((residuals[:, i] @ residuals[:, i] + spread[i]) / rows.sum())
             if not deviation[i] > 1e-12 * np.abs(expected[:, i]).max():
                 raise DataError(
-                    f"The regressors give {model.layout.outcomes[i]} exactly, so there is no error to model. Check them."
+                    f"The regressors give {model.layout.outcomes[i]} exactly, so there is no error. Check them."
                 )
             censored = rows & (sample.lower[:, i] < sample.upper[:, i])
             if step > 1 and censored.any():

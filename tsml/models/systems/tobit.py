@@ -46,16 +46,12 @@ class TobitSystem(System):
         lower = 0.0 if lower is None and upper is None else lower
         pairs = zip(_each("lower", lower, outcomes, -math.inf), _each("upper", upper, outcomes, math.inf), strict=True)
         limits = [list(Censored(*pair).limits) for pair in pairs]
+        limits = limits if flag("censored", censored) else [[None, None]] * len(sides)
         layout = Layout(
-            outcomes=outcomes, sides=sides, limits=limits if flag("censored", censored) else [[None, None]] * len(sides),
+            outcomes=outcomes, sides=sides, limits=limits,
             restrictions=restrictions_text(restrictions), weights=weights, terms={},
         )  # fmt: skip
         super().__init__(layout, data)
-        for name in set(map(self.data.table.resolve, layout.outcome_columns)).intersection(layout.variables):
-            raise SpecificationError(
-                f"{name} is both an outcome and a regressor, so it is correlated with the errors. The regressors of a "
-                "Tobit system are exogenous: write the reduced form."
-            )
 
     def _facts(self) -> dict[str, str]:
         return {"Formulas": "; ".join(map(" ~ ".join, zip(self.layout.outcomes, self.layout.sides, strict=True)))}
