@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from tsml.configuration import build_model
 from tsml.estimation import fitting
@@ -64,13 +63,12 @@ def guide(estimator: Estimator, frames: list[Any]) -> lockstep.Guide | None:
         return None
     if stack.patterns > max(_FEW_PATTERNS, stack.counts[0] // 4):  # every replication computes them all
         return None
+    waiting = np.array([[name in start.hold for name in parameters.names] for start in starts])
     try:
-        with torch.no_grad():
-            stack.cells(np.arange(len(frames)), stack.tensor(np.tile(parameters.raw, (len(frames), 1))), simulator.form)
-            stack.natural(parameters.raw[None])
-    except RuntimeError:  # a module that vmap cannot follow, such as one that branches on a parameter
+        stack.natural(parameters.raw[None])
+        return lockstep.settled(stack, simulator, _guide(parameters, starts), waiting)
+    except (RuntimeError, np.linalg.LinAlgError):  # as from a module that branches on a parameter, which vmap cannot
         return None
-    return _guide(parameters, starts)
 
 
 def _guide(parameters: Parameters, starts: list) -> lockstep.Guide:
@@ -83,10 +81,7 @@ def _guide(parameters: Parameters, starts: list) -> lockstep.Guide:
     root = np.zeros((len(next(iter(starts[0].prior.values()), ())), len(origin)))
     for name, column in starts[0].prior.items():
         root[:, parameters.position[name]] = column
-    waiting = np.array([[name in start.hold for name in parameters.names] for start in starts])
-    return lockstep.Guide(
-        parameters.names, np.array(points), waiting, ~parameters.held, variances, reach, root.T @ root
-    )
+    return lockstep.Guide(parameters.names, np.array(points), ~parameters.held, variances, reach, root.T @ root)
 
 
 def _stack(estimator: Estimator, frames: list[pd.DataFrame], seeds: list[int]) -> tuple[Any, Stack]:

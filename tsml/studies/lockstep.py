@@ -4,7 +4,7 @@ Each row takes the steps that it would take alone. This handles only plain inter
 is doubtful is left out of the answer, for `fit` and its diagnosis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,6 @@ class Guide:
 
     names: list[str]
     starts: np.ndarray  # (S, P) stored values
-    waiting: np.ndarray  # (S, P) parameters that stay put while the others settle
     free: np.ndarray  # (P,)
     variances: np.ndarray  # (P,)
     reach: np.ndarray  # (P,) a large step
@@ -53,6 +52,10 @@ class Points:
     def distance(self) -> np.ndarray:
         """gᵀH⁻¹g"""
         return np.einsum("bi,bij,bj->b", self.gradient, self.inverse, self.gradient)
+
+    def near(self, x: np.ndarray) -> np.ndarray:
+        """(B,) whether every parameter is within half a standard error."""
+        return (np.abs(x - self.x) <= 0.5 * np.sqrt(self.inverse.diagonal(0, 1, 2))).all(1) & np.isfinite(self.value)
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,17 @@ def _basis(scores: np.ndarray, x: np.ndarray, free: np.ndarray, guide: Guide) ->
     return basis
 
 
-def _climb(f: Likelihoods, points: Points, reach: np.ndarray, tolerance: float, evaluations: int) -> None:
-    """BFGS with backtracking, in place. Each round evaluates one trial point for every row that is still climbing."""
+def _climb(
+    f: Likelihoods, points: Points, reach: np.ndarray, tolerance: float, evaluations: int, known: Points | None = None
+) -> None:
+    """BFGS with backtracking, in place. Each round evaluates one trial point for every row that is still climbing.
+
+    A row that comes close to its `known` peak has nothing new to find, and is given up.
+    """
     length = np.ones(len(points.x))
     for _ in range(evaluations):
+        if known is not None:
+            points.value[known.near(points.x)] = -np.inf
         rows = np.flatnonzero(np.isfinite(points.value) & (points.distance > tolerance) & (length > 1e-6))
         if not len(rows):
             return
@@ -110,12 +120,17 @@ def _climb(f: Likelihoods, points: Points, reach: np.ndarray, tolerance: float, 
         points[rows[rose]] = Points(old.x + step, value, gradient, inverse)[rose]
 
 
-def _pilot(stack: Stack, simulator: Simulator, x: np.ndarray, free: np.ndarray, guide: Guide, goal: float) -> Points:
-    rows, found = np.arange(len(x)), None
+def _pilot(
+    stack: Stack, simulator: Simulator, start: np.ndarray, guide: Guide, goal: float, known: Points | None = None
+) -> Points:
+    """Get near a peak with few draws."""
+    cheap = simulator.resized(min(simulator.size, simulator.pilot_size)) if simulator.cheap_pilot else simulator
+    rows, found = np.arange(len(stack.seeds)), None
+    x = np.tile(start, (len(rows), 1))
     for _ in range(_RUNS):
-        f = Likelihoods(stack, simulator, rows, x, seed=0)
-        points = _survey(f, x, free, guide)[0]
-        _climb(f, points, guide.reach, goal, _RUN)
+        f = Likelihoods(stack, cheap, rows, x, seed=0)
+        points = _survey(f, x, guide.free, guide)[0]
+        _climb(f, points, guide.reach, goal, _RUN, None if known is None else known[rows])
         if found is None:
             found = points
         found[rows] = points
@@ -127,23 +142,36 @@ def _pilot(stack: Stack, simulator: Simulator, x: np.ndarray, free: np.ndarray, 
     return found
 
 
+@np.errstate(all="ignore")
+def settled(stack: Stack, simulator: Simulator, guide: Guide, waiting: np.ndarray) -> Guide:
+    """With each start moved up on the first replication, while its (S, P) `waiting` parameters stay put.
+
+    Those keep it on its own side of a valley, and the others need not take the same steps in every replication.
+    """
+    starts = guide.starts.copy()
+    for start, free in zip(starts, guide.free & ~waiting, strict=True):
+        if free.any():
+            moved = _pilot(stack, simulator, start, replace(guide, free=free), 1.0).x[0]
+            # No gradient leads away from a variance of zero, and little from an edge.
+            start[:] = np.where(_extreme(moved, guide, 0.3), start, moved)
+    return replace(guide, starts=starts)
+
+
+def _extreme(x: np.ndarray, guide: Guide, small: float) -> np.ndarray:
+    return np.where(guide.variances, np.abs(x) < small * guide.reach, np.abs(x) > _EDGE * guide.reach) & guide.free
+
+
 def _explore(stack: Stack, simulator: Simulator, guide: Guide) -> Points:
     """For each row, the highest of the peaks that the starts lead to."""
-    cheap = simulator.resized(min(simulator.size, simulator.pilot_size)) if simulator.cheap_pilot else simulator
-    rows, peaks = np.arange(len(stack.seeds)), []
-    for start, waiting in zip(guide.starts, guide.waiting, strict=True):
-        x = np.tile(start, (len(rows), 1))
-        if waiting.any() and (guide.free & ~waiting).any():
-            x = _pilot(stack, cheap, x, guide.free & ~waiting, guide, 1.0).x
-        peaks.append(_pilot(stack, cheap, x, guide.free, guide, ROUGH if len(guide.starts) == 1 else ROUGH / 10))
-    best = peaks[0]
-    for peak in peaks[1:]:
-        # Separate peaks are compared with the draws of the final run.
-        apart = (np.abs(peak.x - best.x) > np.sqrt(np.abs(best.inverse.diagonal(0, 1, 2)))).any(1)
-        for each in (best, peak) if apart.any() else ():
-            f = Likelihoods(stack, simulator, rows[apart], each.x[apart], seed=None)
-            each.value[apart] = f(np.arange(apart.sum()), each.x[apart])[0]
-        higher = rows[peak.value > best.value]
+    goal = ROUGH if len(guide.starts) == 1 else ROUGH / 10
+    best = _pilot(stack, simulator, guide.starts[0], guide, goal)
+    for start in guide.starts[1:]:
+        peak = _pilot(stack, simulator, start, guide, goal, known=best)
+        rows = np.flatnonzero(np.isfinite(peak.value))
+        for each in (best, peak) if len(rows) else ():  # compared with the draws of the final run
+            f = Likelihoods(stack, simulator, rows, each.x[rows], seed=None)
+            each.value[rows] = f(np.arange(len(rows)), each.x[rows])[0]
+        higher = np.flatnonzero(peak.value > best.value)
         best[higher] = peak[higher]
     return best
 
@@ -181,11 +209,9 @@ def _settle(
         points.value[needed > simulator.size] = -np.inf
     points.inverse, before = start.inverse[rows], points.value.copy()
     _climb(f, points, guide.reach, tolerance * (1e-3 if smooth else 0.1), _FINAL_RUN)
-    size = np.abs(points.x)
-    odd = np.where(guide.variances, size < 0.02 * guide.reach, size > _EDGE * guide.reach) & guide.free
     # After a long way, a plan that depends on its anchor is stale.
     stale = (points.value - before > 2) & (not exact) & (not isinstance(simulator, SequentialGHK))
-    which = np.flatnonzero(np.isfinite(points.value) & ~odd.any(1) & ~stale)
+    which = np.flatnonzero(np.isfinite(points.value) & ~_extreme(points.x, guide, 0.02).any(1) & ~stale)
     if not len(which):
         return {}, needed
     top = points[which]
