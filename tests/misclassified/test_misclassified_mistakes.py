@@ -26,6 +26,7 @@ BUILDING = [
     (lambda d: dynamic(blank(d, "z"), errors=tsml.Heteroskedastic("z")), DataError, "cannot be imputed"),
     (lambda d: dynamic(d, impute=["z"]), SpecificationError, "not a regressor"),
     (lambda d: dynamic(d, impute=["w"]), DataError, "no column 'w'"),
+    (lambda d: dynamic(d, "y ~ x + lag(y)"), SpecificationError, "Past choices belong in `lags`"),
     (lambda d: dynamic(d, impute=3), SpecificationError, "impute must name regressors"),
     (lambda d: dynamic(d, "y ~ x * z", impute="x"), SpecificationError, "once and alone, but x enters as x, x:z"),
     (lambda d: dynamic(d, "y ~ C(time)", impute="time"), SpecificationError, "Only a numeric regressor"),

@@ -1,5 +1,6 @@
 """A table with a row for every period of a unit's history, also those that the data skip."""
 
+import ast
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsml.data.formulas import complete_rows
-from tsml.data.formulas_evaluation import columns_in
+from tsml.data.formulas_evaluation import columns_in, is_call
 from tsml.data.formulas_syntax import Factor, parse_terms
 from tsml.data.periods import to_periods
 from tsml.data.table import Table
@@ -164,6 +165,11 @@ def with_placeholders(grid: Grid, columns: list[str]) -> Grid:
 def refuse_missing(formula: str, grid: Grid, remedy: str) -> None:
     for factor in (factor for term in parse_terms(formula) for factor in term):
         missing = ~complete_rows(f"`{factor.name}`" if factor.name in grid.frame.columns else factor.name, grid)
+        if missing.any() and any(isinstance(n, ast.Call) and is_call(n, "lag") for n in ast.walk(factor.tree)):
+            raise SpecificationError(
+                f"{factor.name} is unknown in a unit's first period. Past choices belong in `lags`; for a past "
+                "regressor, make it a column, and name that in `impute`."
+            )
         if missing.any():
             row = int((missing & grid.given).argmax() if (missing & grid.given).any() else missing.argmax())
             others = f" and {missing.sum() - 1:,} more" if missing.sum() > 1 else ""
