@@ -191,7 +191,7 @@ class Component(nn.Module):
         declaration = self.__dict__.get("declarations", {}).get(key)
         if declaration is None:
             return super().__getattr__(key)
-        return _natural(declaration, super().__getattr__(f"raw_{key}"))
+        return _natural(declaration, self._parameters[f"raw_{key}"])
 
     def labels(self, key: str) -> tuple[str, ...]:
         labels = self.declarations[key].labels
@@ -228,7 +228,7 @@ class Parameters:
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [getattr(owner, f"raw_{key}") for owner, key in self._slots]
+        return [owner._parameters[f"raw_{key}"] for owner, key in self._slots]  # type: ignore[misc]
 
     def spans(self) -> Iterator[tuple[Declaration, Tensor, slice]]:
         """Each declaration, its stored tensor, and its place in the flat vector."""

@@ -13,6 +13,7 @@ from typing import Any
 import hydra
 import yaml
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import OmegaConf
@@ -64,11 +65,23 @@ def parse(words: list[str]) -> Request:
             text = value[1:-1] if re.fullmatch(r"'[^']*'|\"[^\"]*\"", value) else value
             parsed = None if value in ("null", "") else _number(text) if last in _LIMITS else text
             request.literal.append((key.lstrip("+").split("."), parsed))
-        elif not key.count(".") and value.endswith((".yaml", ".yml")):
-            request.literal.append(([key], value))  # a file of one's own in place of a group's choice
+        elif key == "design" and re.search(r"\.ya?ml(,|$)", value):
+            request.overrides.append("design=" + ",".join(map(_design_choice, value.split(","))))
         else:
             request.overrides.append(word)
     return request
+
+
+def _design_choice(name: str) -> str:
+    """A design of one's own becomes a choice of the group, so that overrides and sweeps reach inside it."""
+    if not name.endswith((".yaml", ".yml")):
+        return name
+    from tsml.studies.sources import read
+
+    path, label = Path(name).expanduser(), re.sub(r"\W", "_", name, flags=re.ASCII)
+    ConfigStore.instance().store(label, read(path, named=True), group="design")
+    sys.path.insert(0, str(path.resolve().parent))  # its own modules lie beside it
+    return label
 
 
 def _number(text: str) -> float | str:

@@ -20,6 +20,8 @@ def run(config: dict[str, Any]) -> int:
         if folder is not None:
             write_atomically(folder / "summary.txt", summary + "\n")
             write_atomically(folder / "estimates.csv", csv_text(result.tidy()))
+            if hasattr(result, "elasticities"):
+                write_atomically(folder / "elasticities.csv", csv_text(result.elasticities()))
             result.save(folder / "result.json")
             if config["report"]:
                 result.report(folder / "report.html")

@@ -84,9 +84,10 @@ def _ridge(search: Search, top: Maximum, jacobian: np.ndarray) -> list[str]:
     root = (jacobian @ top.curvature.root)[bounded]
     root = root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
     correlation = np.abs(root @ root.T - np.eye(len(root)))
-    tied = (correlation > _RIDGE).any(1)
-    if not tied.any():
+    core = (correlation > _RIDGE).any(1)
+    if not core.any():
         return []
+    tied = (correlation[:, core] > 0.95).any(1)
     return [
         f"The likelihood has a nearly flat ridge along {', '.join(np.array(search.parameters.names)[bounded][tied])} "
         f"(their estimates have a correlation of {correlation.max():.3f} in size). "

@@ -111,7 +111,7 @@ def fit(model: Estimable, options: Options) -> Result:
 
 
 def starting_points(model: Estimable, parameters: Parameters, given: Mapping[str, float] | None) -> list[Start]:
-    """The model's starts, or one with the user's values in it. Leaves the parameters at the model's first."""
+    """The model's starts, with the user's values in them. Leaves the parameters at the model's first."""
     held = {name for name, is_held in zip(parameters.names, parameters.held, strict=True) if is_held}
 
     def free(values: Mapping[str, float]) -> dict[str, float]:
@@ -123,7 +123,11 @@ def starting_points(model: Estimable, parameters: Parameters, given: Mapping[str
     parameters.assign(starts[0].values, what="the starting values")
     if given is None or not (chosen := free(parameters.checked(given, "start"))):
         return starts
-    return [Start(starts[0].values | chosen, (), starts[0].prior)]
+    if any(name in chosen for start in starts for name in start.hold):  # the user has picked a side
+        starts = [replace(starts[0], hold=())]
+    # The other parameters settle around the given ones first, or the first step could throw those away.
+    waiting = tuple(chosen) if len(chosen) < len(free(base)) else ()
+    return [replace(start, values=start.values | chosen, hold=start.hold + waiting) for start in starts]
 
 
 def _estimates(

@@ -44,8 +44,9 @@ class Point:
 class Climber:
     """The state that lasts from run to run: recent steps with their changes of gradient, and the iteration count."""
 
-    def __init__(self, reach: np.ndarray, max_iterations: int) -> None:
-        self.reach, self.max_iterations = reach, max_iterations
+    def __init__(self, reach: np.ndarray, scales: np.ndarray, max_iterations: int) -> None:
+        """No step exceeds `reach`; but those entries that `scales` marks may always double."""
+        self.reach, self.scales, self.max_iterations = reach, scales, max_iterations
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=20)
         self.iterations = 0
 
@@ -84,7 +85,7 @@ class Climber:
         direction = basis @ (gradient @ basis)
         if self.pairs:
             _, change, inverse = self.pairs[-1]
-            direction *= np.clip(1 / (inverse * np.sum((change @ basis) ** 2)), 0.5, 1e3)
+            direction *= np.clip(1 / (inverse * np.sum((change @ basis) ** 2)), 0.5, 1e8)
         for (step, change, inverse), weight in zip(self.pairs, reversed(weights), strict=True):
             direction += step * (weight - inverse * (change @ direction))
         return direction
@@ -92,7 +93,10 @@ class Climber:
     def _search(self, function: Function, point: Point, direction: np.ndarray) -> Point | None:
         """A point that meets the Wolfe conditions, or the best that rose, or None."""
         slope = point.gradient @ direction
-        longest = 1 / max(np.max(np.abs(direction) / self.reach), 1e-12)
+        longest = 1 / max(
+            np.max(np.abs(direction) / np.where(self.scales, np.maximum(self.reach, np.abs(point.x)), self.reach)),
+            1e-12,
+        )
         noise = 1e-7 + 1e-12 * abs(point.value)
         length, best, shortened = min(1.0, longest), None, False
         for _ in range(30):

@@ -10,6 +10,7 @@ from tsml.estimation.lbfgs import LBFGS, Climber, Point
 from tsml.estimation.objective import Objective
 from tsml.estimation.protocol import Start
 from tsml.exceptions import EstimationError
+from tsml.parameters import Variance
 
 ROUGH = 0.05  # gᵀH⁻¹g at which a pilot run stops
 _RUN = 15  # iterations between refreshes
@@ -32,7 +33,7 @@ class Search:
         self.variances = np.array([domain.corner is not None for domain in self.parameters.domains], dtype=bool)
         raw = np.abs(self.parameters.raw)
         self.reach = np.where(self.variances & (raw > 0), raw, [domain.reach for domain in self.parameters.domains])
-        self.climber = Climber(self.reach, optimizer.max_iterations)
+        self.climber = Climber(self.reach, self.parameters.of_kind(Variance), optimizer.max_iterations)
         self._prior = np.zeros((len(next(iter(start.prior.values()), ())), len(raw)))
         for name, column in start.prior.items():
             self._prior[:, self.parameters.position[name]] = column

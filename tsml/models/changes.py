@@ -44,13 +44,8 @@ class Variables:
         self.model, self.table, self.sample = model, model.data.table, model.data
         self.main = np.zeros(len(self.table.frame), dtype=bool)
         self.main[self.sample.rows[self.sample.role == MAIN]] = True
-        terms = [terms for key, terms in model.recipe.terms.items() if key == "main" or key.startswith("module ")]
-        self.levels = {factor: levels for own in terms for factor, levels in own.levels.items()}
         self._computed = {name for columns in self.sample.columns.terms.values() for name in columns}
-        direct = [name for name in self.sample.columns.used if name not in self._computed]
-        self.names = list(
-            dict.fromkeys(map(self.table.resolve, [*(v for own in terms for v in own.variables), *direct]))
-        )
+        self.levels, self.names = self._regressors()
         if isinstance(at, str) and at == "means":
             at = {
                 name: self._mean(name)
@@ -61,6 +56,13 @@ class Variables:
             raise SpecificationError(f"at must be 'means' or a mapping such as {{'age': 30}}, not {at!r}.")
         self.at = {self.resolve(name): value for name, value in (at or {}).items()}
         self.base = self.setting({})
+
+    def _regressors(self) -> tuple[dict[str, list[str]], list[str]]:
+        """The levels of each categorical factor, and the variables."""
+        terms = [own for key, own in self.model.recipe.terms.items() if key == "main" or key.startswith("module ")]
+        direct = [name for name in self.sample.columns.used if name not in self._computed]
+        names = map(self.table.resolve, [*(name for own in terms for name in own.variables), *direct])
+        return {factor: levels for own in terms for factor, levels in own.levels.items()}, list(dict.fromkeys(names))
 
     def resolve(self, name: str) -> str:
         if self.table.resolve(name) not in self.names:

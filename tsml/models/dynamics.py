@@ -151,7 +151,7 @@ def persistence(model: PanelModel) -> float:
 def transitions(model: PanelModel, draws: int, seed: int) -> Quantities:
     paths = Paths(model, 0, draws, seed)
     imposes = len(model.observed_lags) == 1 and not model.outcome.has_scale and model.outcome.has_intercept
-    rows = Rows(model, "probability", False) if imposes else None
+    rows = Rows(model, "probability", False).following(1) if imposes else None
 
     def function() -> dict[str, Tensor]:
         sums = torch.zeros(4, dtype=torch.float64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -121,15 +122,22 @@ class Rows:
         mean = normal[0] - (weights * self.collect(states)).sum(1)
         return [(mean + weight, normal[1]) for weight in (0.0, *weights.unbind(1))]
 
+    def following(self, k: int) -> Rows:
+        """The same, over the rows that have a row k periods before them."""
+        other = copy.copy(self)
+        weights = self.weights * self.collect(lambda batch: (batch.panel.distance == k).any(-1)[batch.pattern])
+        other.weights = weights / weights.sum()
+        return other
+
     def of_lags(self, base: Normal) -> Iterator[tuple[str, Tensor]]:
         model, name = self.model, self.model.recipe.outcomes[0] if self.model.outcome.has_value else "y"
         for k in range(1, model.latent_lags.order + 1):
-            yield _lag_name(f"{name}*", k), self.slope(base, self.lag_weight(k, None))
+            yield _lag_name(f"{name}*", k), self.following(k).slope(base, self.lag_weight(k, None))
         for k in range(1, model.observed_lags[0].order + 1) if len(model.observed_lags) else ():  # type: ignore[operator]
             if model.outcome.has_scale:
-                yield _lag_name(name, k), self.slope(base, self.lag_weight(k, 0))
+                yield _lag_name(name, k), self.following(k).slope(base, self.lag_weight(k, 0))
                 continue
-            first, *others = map(self.level, self.imposed(k, base))
+            first, *others = map(self.following(k).level, self.imposed(k, base))
             for suffix, level in zip(model.outcome.states, others, strict=True):
                 yield _lag_name(name, k) + suffix, level - first
 

@@ -1,0 +1,108 @@
+"""The GHK layer alone: beside gretl and plain torch, on two threads, and against sequential GHK at equal accuracy."""
+
+import numpy as np
+import pandas as pd
+import torch
+from timing import Row, best_time, run_peer, threads
+
+import tsml
+from tsml.simulators.cells import FullCells
+
+UNITS, PERIODS, DRAWS = 2000, 8, 128
+
+GRETL = """
+open bounds.csv --quiet
+matrix B = {dataset}
+open factor.csv --quiet --preserve
+matrix C = {dataset}
+matrix A = -$huge * ones(rows(B), cols(B))
+matrix U = halton(cols(B), 128)
+set omp_num_threads 1
+matrix D
+scalar best = 1e9
+loop 3 --quiet
+    set stopwatch
+    matrix P = ghk(C, A, B, U, &D)
+    best = xmin(best, $stopwatch)
+endloop
+printf "RESULT seconds %.6f\\nRESULT loglik %.6f\\n", best, sumc(log(P))
+"""
+
+
+def value_and_gradient(layer: tsml.GHK, cells: FullCells, repeats: int) -> tuple[float, float]:
+    """Seconds with the plan held fixed, as in an optimiser run; and the value."""
+    plan = layer.prepare(cells)
+    seconds = best_time(
+        lambda: torch.autograd.grad(layer.loglik(cells, plan).sum(), [cells.mean, cells.covariance]), repeats
+    )
+    return seconds, layer.loglik(cells, plan).sum().item()
+
+
+def speed() -> list[Row]:
+    index = np.arange(PERIODS)
+    mean, covariance = np.random.default_rng(0).normal(size=(UNITS, PERIODS)), 1 + 0.5 ** np.abs(index[:, None] - index)
+    zeros = torch.zeros(UNITS, PERIODS, dtype=torch.float64)
+    free = [torch.tensor(part, requires_grad=True) for part in (mean, covariance[None])]
+    cells = FullCells(free[0], zeros - torch.inf, zeros, torch.zeros(UNITS, dtype=torch.long), free[1])
+    with threads(1):
+        fused, value = value_and_gradient(tsml.GHK(DRAWS), cells, 30)
+        plain, _ = value_and_gradient(tsml.GHK(DRAWS, backend="torch"), cells, 3)
+    with threads(2):
+        double, _ = value_and_gradient(tsml.GHK(DRAWS), cells, 30)
+    tables = {"bounds": -mean, "factor": np.linalg.cholesky(covariance)}
+    gretl = run_peer("gretl", GRETL, **{name: pd.DataFrame(table).add_prefix("v") for name, table in tables.items()})
+    assert abs(gretl["loglik"] / value - 1) < 0.01, "gretl computed something else"
+    each = 1e9 / (UNITS * PERIODS * DRAWS)
+    return [
+        ("GHK value and gradient, one thread", f"{fused * each:.1f} ns a cell and draw", ""),
+        (
+            "... against gretl's `ghk()`",
+            f"{gretl['seconds'] / fused:.0f} times faster ({gretl['seconds'] * each:,.0f} ns)",
+            "80",
+        ),
+        ("... against the plain torch path", f"{plain / fused:.0f} times faster ({plain * each:.0f} ns)", "6"),
+        ("... on two threads", f"{fused / double:.2f} times faster than one", "1.7"),
+    ]
+
+
+def design(name: str) -> FullCells:
+    serial = name == "chang_5"
+    truth = {"x": 1.2, "latent_lag1": 0.9 if name == "chang_2" else 0.2}
+    truth |= {"effect_var": 0.8, "ar1_var": 0.2, "ar1_rho": 0.9} if serial else {"effect_var": 3, "noise_var": 2}
+    rows = np.arange(UNITS * PERIODS)
+    data = pd.DataFrame(
+        {"id": rows // PERIODS, "t": rows % PERIODS, "x": np.random.default_rng(0).normal(size=len(rows)), "y": np.nan}
+    )
+    errors = tsml.RandomEffect() + (tsml.AR1() if serial else tsml.IID())
+    options = {"unit": "id", "time": "t", "errors": errors, "lags": tsml.LatentLag(), "initial": "zero"}
+    model = tsml.Tobit("y ~ 0 + x", tsml.Tobit("y ~ 0 + x", data, **options).simulate(truth), **options).at(truth)
+    batch = model.data.batch(np.arange(UNITS), model.like)
+    cells = model.cells(batch, model.index(batch.design), FullCells)
+    mean, covariance = (part.detach().requires_grad_() for part in (cells.mean, cells.covariance))
+    return FullCells(mean, cells.lower, cells.upper, cells.pattern, covariance)
+
+
+def equal_accuracy(name: str) -> list[Row]:
+    """Sequential GHK's time is carried from 2,048 draws to GHK's RMSE, by the law that its error falls as 1/√draws."""
+    cells = design(name)
+
+    @torch.no_grad()
+    def values(layer: tsml.GHK, seed: int = 0) -> torch.Tensor:
+        return layer.loglik(cells, layer.prepare(cells, seed=seed))
+
+    exact, layers = values(tsml.GHK(16384), 1), (tsml.GHK(64), tsml.SequentialGHK(2048))
+    ours, theirs = ((values(layer) - exact).square().mean().sqrt().item() for layer in layers)
+    with threads(1):
+        fast, slow = (value_and_gradient(layer, cells, 5)[0] for layer in layers)
+    return [
+        (f"RMSE of a unit's log-likelihood, 64 draws, {name}", f"{ours:.4f}", "0.003"),
+        (
+            "... time for `SequentialGHK` to match it",
+            f"{slow * (theirs / ours) ** 2 / fast:,.0f} times longer",
+            "300" * (name != "chang_2"),
+        ),
+    ]
+
+
+def run() -> list[Row]:
+    return [*speed(), *(row for name in ("chang_1", "chang_2", "chang_5") for row in equal_accuracy(name))]

@@ -1,0 +1,170 @@
+import os
+import signal
+import subprocess
+import sys
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import PANEL, tobit_panel
+
+import tsml
+from tsml.cli import main
+
+DATA = tobit_panel(120, 5, latent=0.3).assign(
+    k=lambda d: np.digitize(d["star"], [0, 1]), low=lambda d: d["star"] // 1, high=lambda d: d["low"] + 1
+)
+BASE = ["fit", "data=panel.csv", "unit=id", "time=t", "report=false"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    DATA.to_csv("panel.csv", index=False)
+
+
+def test_help_answers_without_torch():
+    code = "import sys, tsml.cli as c; [c.main(a) for a in (['--help'], ['fit', '-h'])]; assert not {'torch', 'pandas'} & set(sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "Commands:" in printed and "re_ar1" in printed
+
+
+def test_the_built_in_example(capsys):
+    assert main(["fit"]) == 0
+    (out,) = Path("runs").iterdir()
+    assert {path.name for path in out.iterdir()} == {
+        "summary.txt",
+        "estimates.csv",
+        "result.json",
+        "report.html",
+        "config.yaml",
+    }
+    result = tsml.load(out / "result.json")
+    assert result.loglik == pytest.approx(-2398.0, abs=0.1) and result.params["latent_lag1"] == pytest.approx(
+        0.222, abs=5e-4
+    )
+    assert capsys.readouterr().out == (out / "summary.txt").read_text() == result.summary() + "\n"
+    pd.testing.assert_frame_equal(pd.read_csv(out / "estimates.csv"), result.tidy())
+
+
+def test_formulas_paths_and_names_work_as_typed_and_the_config_repeats_the_run():
+    data, path = DATA.rename(columns={"x": "größe"}), "my data (v=2), ${final}.csv"
+    data.to_csv(path, index=False)
+    formula = "y ~ größe + C(g) + poly(z, 2) + I(d == 1)"
+    words = [
+        f"data={path}",
+        f"formula={formula}",
+        "unit=id",
+        "time=t",
+        "lags=latent",
+        "initial=heckman",
+        "initial.formula=log(z) + d",
+    ]
+    assert main(["fit", *words, "fixed.initial:log(z)=0.5", "upper=3", "lower=0", "out=a b", "report=false"]) == 0
+    model = tsml.Tobit(
+        formula, data, **PANEL, lower=0, upper=3, lags=tsml.LatentLag(), initial=tsml.Heckman("log(z) + d")
+    )
+    np.testing.assert_allclose(
+        tsml.load("a b/result.json").params, model.fit(fixed={"initial:log(z)": 0.5}).params, atol=1e-6
+    )
+    assert main(["fit", "--config", "a b/config.yaml", "out=again"]) == 0
+    assert Path("again/summary.txt").read_text() == Path("a b/summary.txt").read_text()
+
+
+NEEDS = {
+    "model=probit": ["formula=I(y > 0) ~ x"], "model=ordered_probit": ["formula=k ~ x"], "model=interval": ["formula=low + high ~ x"],
+    "errors=heteroskedastic": ["errors.noise.formula=z"], "errors=re_heteroskedastic": ["errors.noise.formula=z"],
+    "errors=random_slope": ["errors.slope.columns=x"], "simulator=frequency": ["errors=iid", "unit=null", "time=null"],
+}  # fmt: skip
+OWN_TESTS = {"model=system", "model=demand", "model=misclassified"}
+CHOICES = [
+    f"{group}={file.name[:-5]}"
+    for group in ("model", "errors", "lags", "initial", "correlated", "simulator", "optimizer")
+    for file in sorted((resources.files("tsml.configs") / group).iterdir(), key=str)
+]
+
+
+@pytest.mark.parametrize("choice", [choice for choice in CHOICES if choice not in OWN_TESTS])
+def test_every_config_fits(choice):
+    more = NEEDS.get(choice, []) + ["lags=observed"] * choice.startswith("initial")
+    assert main([*BASE, "formula=y ~ x", "out=out", choice, *more]) == 0
+    assert 0.4 < tsml.load("out/result.json").params["x"] < 1.6
+
+
+@pytest.mark.parametrize(
+    "words, message",
+    [
+        (["formula=y ~ wage"], "wage"),
+        (["formula=y ~ x", "data=none.csv"], "none.csv"),
+        (["formula=y ~ x", "errors=ar2"], "re_ar1"),
+        (["formula=y ~ x", "covtype=opg"], "covtype is not a setting"),
+        (["formula=y ~ x", "model=probit", "upper=2"], "upper"),
+        (["formula=y ~ x", "lags=latent,observed"], "Add -m"),
+        (["formula=y ~ x", "lags=latent", "lags.p=two"], "whole number"),
+        (["formula=y", "~", "x"], "quotes"),
+        (["formula=y ~ x + __import__('os').getcwd()"], "__import__"),
+        (["formula=y ~ x", "out=panel.csv/results"], "Cannot write"),
+        ([], "formula="),
+    ],
+)
+def test_a_mistake_exits_with_2_and_one_message(words, message, capsys):
+    assert main([*BASE, *words]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == "" and printed.err.count("\n") == 1 and message in printed.err
+    assert os.listdir() == ["panel.csv"]
+
+
+def test_results_are_not_overwritten_unasked_and_non_convergence_exits_with_3(capsys):
+    words = [*BASE, "formula=y ~ x", "out=out"]
+    assert main(words) == 0
+    assert main([*words, "optimizer.max_iterations=1"]) == 2 and tsml.load("out/result.json").converged
+    assert main([*words, "optimizer.max_iterations=1", "overwrite=true"]) == 3
+    assert "NOT CONVERGED" in capsys.readouterr().out
+
+
+def test_a_sweep_writes_a_folder_for_each_choice():
+    assert main([*BASE, "-m", "formula=y ~ x + poly(z, 2)", "errors=iid,re", "out=out"]) == 0
+    assert ["effect_var" in tsml.load(f"out/errors={name}/result.json").params for name in ("iid", "re")] == [
+        False,
+        True,
+    ]
+
+
+def test_predict():
+    assert main([*BASE, "formula=y ~ x", "lags=observed", "out=out"]) == 0
+    result = tsml.load("out/result.json")
+    assert main(["predict", "result=out", "data=panel.csv", "target=probability", "out=p.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("p.csv")["probability"], result.predict(DATA, target="probability"))
+    assert main(["predict", "result=out", "data=panel.csv", "horizon=2", "out=p.csv"]) == 2
+    assert main(["predict", "result=out", "data=panel.csv", "horizon=2", "out=f.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("f.csv")["observed"], result.forecast(2, DATA)["observed"])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_long_fit():
+    """Left alone, this fit would take many times the time limit."""
+    words = [
+        *BASE,
+        "formula=y ~ x + C(id):z",
+        "errors=re_ar1",
+        "simulator=ghk",
+        "simulator.draws=1000000",
+        "progress=true",
+        "out=out",
+    ]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "tsml", *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        assert "log-likelihood" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1].endswith("tsml: interrupted\n")
+    finally:
+        process.kill()
+    assert process.returncode == 130 and not Path("out").exists()

@@ -1,0 +1,184 @@
+"""A model as an nn.Module: own loops, Adam, other precisions and devices, and several processes."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from oracle import PANEL, assert_recovers, frame, tobit_panel
+from torch import nn
+
+import tsml
+from tsml.data import sample
+from tsml.estimation import adam, maximum
+
+DATA = tobit_panel(300, 4, latent=0.3)
+
+
+def dynamic(data=DATA, **options):
+    return tsml.Tobit("y ~ x", data, **PANEL, lags=tsml.LatentLag(), initial="zero", **options)
+
+
+@pytest.fixture(scope="module")
+def usual():
+    return dynamic().fit()
+
+
+def assert_close(result, usual):
+    assert result.converged and ((result.params - usual.params).abs() < 0.01 * usual.std_errors).all()
+    np.testing.assert_allclose(result.std_errors, usual.std_errors, rtol=2e-3)
+
+
+def test_a_batch_gives_its_units_log_likelihoods():
+    model = dynamic(DATA.sample(frac=0.9, random_state=0))
+    every = model.loglikeobs(model.params, simulator="ghk").to_numpy()
+    np.testing.assert_allclose(model(torch.tensor([250, 3, 3, 17])).detach(), every[[250, 3, 3, 17]], rtol=1e-12)
+
+
+def test_an_own_loop_trains_the_model_and_keeps_it_valid(usual):
+    model = dynamic()
+    optimizer, generator = torch.optim.Adam(model.parameters(), 0.05), torch.Generator().manual_seed(0)
+    for _ in range(15):
+        for units in torch.randperm(300, generator=generator).split(100):
+            optimizer.zero_grad()
+            (-model(units).mean()).backward()
+            optimizer.step()
+    assert model().sum() > usual.loglik - 10
+    assert_close(model.result(), usual)
+    serial = dynamic(errors=tsml.RandomEffect() + tsml.AR1())
+    (-serial().mean()).backward()
+    torch.optim.SGD(serial.parameters(), 5.0).step()
+    assert serial.params["effect_var"] >= 0 and serial.params["ar1_var"] >= 0 and abs(serial.params["ar1_rho"]) < 1
+
+
+def test_adam_resumes_from_its_checkpoint(usual, tmp_path, monkeypatch):
+    whole, broken = (tsml.Adam(epochs=4, batch_units=100, checkpoint=tmp_path / name) for name in "ab")
+    result = dynamic().fit(optimizer=whole)
+    assert_close(result, usual)
+    save, epochs = adam._Checkpoint.save, []
+
+    def interrupted(self, epoch, *state):
+        save(self, epoch, *state)
+        epochs.append(epoch)
+        if len(epochs) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(adam._Checkpoint, "save", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        dynamic().fit(optimizer=broken)
+    assert dynamic().fit(optimizer=broken).params.equals(result.params) and epochs == [1, 2, 3, 4]
+    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text()
+    with pytest.raises(tsml.TsmlError, match="not a checkpoint of this fit"):
+        dynamic(DATA[4:]).fit(optimizer=broken)
+
+
+class Saturating(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.inner, self.height = nn.Linear(1, 1), nn.Parameter(torch.tensor(1.0))
+        nn.init.ones_(self.inner.weight), nn.init.zeros_(self.inner.bias)
+
+    def forward(self, x):
+        return self.height * self.inner(x).tanh()
+
+
+def test_the_mean_may_be_any_module(tmp_path):
+    data, rng = frame(400, 4), np.random.default_rng(1)
+    star = 2 * np.tanh(1.5 * data["x"] + 0.4) + np.repeat(rng.normal(size=400), 4) + rng.normal(size=1600)
+    result = tsml.Tobit("y ~ 0 + x", data.assign(y=star.clip(0)), **PANEL, mean=Saturating()).fit(optimizer="adam")
+    truth = {
+        "mean.height": 2,
+        "mean.inner.weight[0,0]": 1.5,
+        "mean.inner.bias[0]": 0.4,
+        "effect_var": 1,
+        "noise_var": 1,
+    }
+    assert_recovers(result, truth)
+    slope = (result.predict(data.assign(x=data["x"] + 1e-6)) - result.predict(data)).mean() / 1e-6
+    assert result.marginal_effects()["estimate"][0] == pytest.approx(slope, rel=1e-4)
+    result.save(tmp_path / "r.json")
+    assert tsml.load(tmp_path / "r.json").summary() == result.summary()
+    with pytest.raises(tsml.TsmlError, match="Its mean is an nn.Module"):
+        tsml.load(tmp_path / "r.json").predict(data)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_single_precision(usual, backend):
+    model = dynamic().to(torch.float32)
+    values = model(simulator=tsml.GHK(backend=backend))
+    assert values.dtype == torch.float32
+    np.testing.assert_allclose(values.detach(), dynamic()().detach(), rtol=1e-4)
+    assert_close(model.fit(simulator=tsml.GHK(backend=backend)), usual)
+
+
+@pytest.mark.parametrize(
+    "model", [dynamic(errors=tsml.RandomEffect() + tsml.ARMA()), tsml.Probit("d ~ x", DATA, **PANEL)]
+)
+def test_the_torch_path_never_reads_a_value_back(model):
+    """Tensors on the meta device have no values, so any synchronisation with the host would raise."""
+    values = model.to("meta")()
+    values.sum().backward()
+    assert values.shape == (300,) and all(
+        tensor.grad.is_meta for tensor in model.parameters() if tensor.grad is not None
+    )
+
+
+def test_small_chunks_and_a_pilot_on_some_units_give_the_same_fit(usual, monkeypatch):
+    monkeypatch.setattr(sample, "BUDGET", 2000)
+    monkeypatch.setattr(maximum, "PILOT_UNITS", 100)
+    assert len(list(dynamic().batches(tsml.GHK()))) == 3
+    assert_close(dynamic().fit(), usual)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("build", [dynamic, lambda: tsml.Probit("I(y > 0) ~ x", DATA, **PANEL)])
+def test_cuda_gives_the_cpus_fit(build):
+    on_gpu, on_cpu = build().fit(device="cuda"), build().fit()
+    assert_close(on_gpu, on_cpu)
+    np.testing.assert_allclose(on_gpu.predict(), on_cpu.predict(), atol=1e-3)
+
+
+SCRIPT = """
+import os, sys, torch, tsml
+from oracle import PANEL, tobit_panel
+from tsml.estimation.objective import Objective
+if sys.argv[1] == "die" and os.environ["RANK"] == "1":
+    Objective.__call__ = lambda *arguments: os._exit(9)
+torch.distributed.init_process_group("gloo", f"file://{os.getcwd()}/meet", rank=int(os.environ["RANK"]), world_size=2)
+model = tsml.Tobit("y ~ x", tobit_panel(300, 4, latent=0.3), **PANEL, lags=tsml.LatentLag(), initial="zero")
+model.fit(distributed=True).save(f"rank{os.environ['RANK']}.json")
+"""
+
+
+def start(tmp_path, mode):
+    """As torchrun would, but meeting through a file, so that nothing listens beyond the loopback interface."""
+    (tmp_path / "job.py").write_text(SCRIPT)
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "GLOO_SOCKET_IFNAME": loopback}
+    command = [sys.executable, "job.py", mode]
+    return [
+        subprocess.Popen(command, cwd=tmp_path, env=environment | {"RANK": rank}, stderr=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+
+
+def test_two_processes_give_the_fit_of_one(usual, tmp_path):
+    for process in start(tmp_path, "live"):
+        assert process.communicate(timeout=300) and process.returncode == 0
+    first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in "01")
+    assert first == second
+    shared = tsml.load(tmp_path / "rank0.json")
+    np.testing.assert_allclose(
+        shared.tidy()[["estimate", "std_error"]], usual.tidy()[["estimate", "std_error"]], rtol=1e-6
+    )
+
+
+def test_a_dead_process_ends_the_fit_with_an_error(tmp_path):
+    survivor, dead = start(tmp_path, "die")
+    assert "Another process of this fit has died" in survivor.communicate(timeout=300)[1]
+    dead.communicate(timeout=60)
+    assert (survivor.returncode, dead.returncode) == (1, 9)
