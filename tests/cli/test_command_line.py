@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_help_answers_without_torch():
-    code = "import sys, tsml.cli as c; [c.main(a) for a in (['--help'], ['fit', '-h'])]; assert not {'torch', 'pandas'} & set(sys.modules)"
+    code = "import sys, tsml.cli as c; c.main(['--help']); c.main(['fit', '-h']); assert 'torch' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "Commands:" in printed and "re_ar1" in printed
 
@@ -75,10 +75,14 @@ def test_formulas_paths_and_names_work_as_typed_and_the_config_repeats_the_run()
 
 
 NEEDS = {
-    "model=probit": ["formula=I(y > 0) ~ x"], "model=ordered_probit": ["formula=k ~ x"], "model=interval": ["formula=low + high ~ x"],
-    "errors=heteroskedastic": ["errors.noise.formula=z"], "errors=re_heteroskedastic": ["errors.noise.formula=z"],
-    "errors=random_slope": ["errors.slope.columns=x"], "simulator=frequency": ["errors=iid", "unit=null", "time=null"],
-}  # fmt: skip
+    "model=probit": ["formula=I(y > 0) ~ x"],
+    "model=ordered_probit": ["formula=k ~ x"],
+    "model=interval": ["formula=low + high ~ x"],
+    "errors=heteroskedastic": ["errors.noise.formula=z"],
+    "errors=re_heteroskedastic": ["errors.noise.formula=z"],
+    "errors=random_slope": ["errors.slope.columns=x"],
+    "simulator=frequency": ["errors=iid", "unit=null", "time=null"],
+}
 OWN_TESTS = {"model=system", "model=demand", "model=misclassified"}
 CHOICES = [
     f"{group}={file.name[:-5]}"

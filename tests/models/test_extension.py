@@ -7,9 +7,17 @@ import tsml
 from tsml.testing import check_error_structure
 
 BUILT_IN = [
-    tsml.RandomEffect(), tsml.IID(), tsml.AR1(), tsml.ARMA(2, 2), tsml.ARMA(0, 1), tsml.Unstructured(), tsml.RandomSlope("x + z"),
-    tsml.Heteroskedastic("x + log(z)"), tsml.TimeVaryingEffect(), tsml.RandomEffect() + tsml.AR1(),
-]  # fmt: skip
+    tsml.RandomEffect(),
+    tsml.IID(),
+    tsml.AR1(),
+    tsml.ARMA(2, 2),
+    tsml.ARMA(0, 1),
+    tsml.Unstructured(),
+    tsml.RandomSlope("x + z"),
+    tsml.Heteroskedastic("x + log(z)"),
+    tsml.TimeVaryingEffect(),
+    tsml.RandomEffect() + tsml.AR1(),
+]
 
 
 @pytest.mark.parametrize("module", BUILT_IN, ids=lambda module: type(module).__name__)

@@ -58,15 +58,36 @@ ERRORS = {
 INF = np.inf
 # name: (class, left side, options, parameters, bounds of a unit's rows)
 OUTCOMES = {
-    "tobit": (tsml.Tobit, "y", {"lower": 0, "upper": 2.5}, {"Intercept": 0.3}, lambda u: (u["y"].where(u["y"] > 0, -INF), u["y"].where(u["y"] < 2.5, INF))),
+    "tobit": (
+        tsml.Tobit,
+        "y",
+        {"lower": 0, "upper": 2.5},
+        {"Intercept": 0.3},
+        lambda u: (u["y"].where(u["y"] > 0, -INF), u["y"].where(u["y"] < 2.5, INF)),
+    ),
     "linear": (tsml.Linear, "y", {}, {"Intercept": 0.3}, lambda u: (u["y"], u["y"])),
-    "probit": (tsml.Probit, "y", {}, {"Intercept": 0.3}, lambda u: (np.where(u["y"], 0, -INF), np.where(u["y"], INF, 0))),
+    "probit": (
+        tsml.Probit,
+        "y",
+        {},
+        {"Intercept": 0.3},
+        lambda u: (np.where(u["y"], 0, -INF), np.where(u["y"], INF, 0)),
+    ),
     "ordered": (
-        tsml.OrderedProbit, "y", {}, {"cut1": -0.5, "cut2": 0.8},
+        tsml.OrderedProbit,
+        "y",
+        {},
+        {"cut1": -0.5, "cut2": 0.8},
         lambda u: tuple(np.array([-INF, -0.5, 0.8, INF])[u["y"].to_numpy(int) + k] for k in (0, 1)),
     ),
-    "interval": (tsml.IntervalRegression, "low + high", {}, {"Intercept": 0.3}, lambda u: (u["low"].fillna(-INF), u["high"].fillna(INF))),
-}  # fmt: skip
+    "interval": (
+        tsml.IntervalRegression,
+        "low + high",
+        {},
+        {"Intercept": 0.3},
+        lambda u: (u["low"].fillna(-INF), u["high"].fillna(INF)),
+    ),
+}
 
 
 def setting(outcome, errors, units, *, holes=False, extra=None, **options):

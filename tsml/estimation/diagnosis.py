@@ -111,8 +111,8 @@ def other_peaks(search: Search, top: Maximum, peaks: list[Point]) -> list[str]:
                 f"{name} = {values[name]:.2g}" for name in sorted(apart, key=lambda name: -apart[name])[:2]
             )
             notes.append(
-                f"The likelihood has a second peak, near {peak.value * search.objective.weight_scale:,.1f}, with {shown}. "
-                "The estimates are from the higher one."
+                f"The likelihood has a second peak, near {peak.value * search.objective.weight_scale:,.1f}, "
+                f"with {shown}. The estimates are from the higher one."
             )
     return notes
 

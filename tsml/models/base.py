@@ -99,8 +99,8 @@ class Model(nn.Module):
             label = self.data.labels[self.data.lengths.argmax()]
             raise SpecificationError(
                 f"Unit {label} has {longest:,} rows, and the limit is {MAX_PERIODS:,}: the covariance and its "
-                f"derivatives would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an effect and "
-                "independent noise and no latent lag, has no such limit."
+                f"derivatives would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an "
+                "effect and independent noise and no latent lag, has no such limit."
             )
         return chosen
 

@@ -117,7 +117,7 @@ def _check_covariance(model: PanelModel) -> None:
     rivals = f"cannot be told apart from {', '.join(names[k] for k in sources)}" if sources else "has no effect"
     raise SpecificationError(
         f"The model is not identified: {names[j]} {rivals} in these data, where a unit has at most {most} "
-        f"{'row' if most == 1 else 'rows'} in the likelihood. Use simpler errors or more periods, or hold one with `fixed`."
+        f"{'row' if most == 1 else 'rows'} in the likelihood. Use simpler errors, or hold one with `fixed`."
     )
 
 

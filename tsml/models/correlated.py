@@ -46,8 +46,8 @@ class Chamberlain(Correlated):
             unit = int(short.argmax())
             lacking = np.setdiff1d(periods, table.period[rows][table.unit[rows] == unit])[0]
             raise DataError(
-                f"Chamberlain needs every unit in every period, but {table.unit_name} {table.units[unit]} has no usable "
-                f"row in {table.calendar.label(lacking)}. Use Mundlak, or keep the balanced part of the panel."
+                f"Chamberlain needs every unit in every period, but {table.unit_name} {table.units[unit]} has no "
+                f"usable row in {table.calendar.label(lacking)}. Use Mundlak, or keep the balanced part of the panel."
             )
         wide = np.zeros((len(periods), len(table.units)))
         wide[index, table.unit[rows]] = values

@@ -100,7 +100,7 @@ def plan(units: int, periods: int, params: Mapping[str, float], *, errors: Error
 
 
 def _corner(unit: _Expectation, truth: dict[str, float], units: int) -> tuple[dict[str, float], float]:
-    """The best parameters with no effect, and the chance that the effect's score is negative once they are estimated."""
+    """The best parameters with no effect, and the chance that the effect's score is negative at their estimates."""
     from scipy.optimize import minimize
 
     parameters = unit.parameters

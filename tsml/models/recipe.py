@@ -188,8 +188,8 @@ class Recipe:
             reason = collinearity_text([names[k] for k in sources])
             if names[j] in required:
                 raise SpecificationError(
-                    f"The regressor {names[j]} is {reason} in the {len(checked[names[j]]):,} rows of the main equation. "
-                    "Remove it from the formula."
+                    f"The regressor {names[j]} is {reason} in the {len(checked[names[j]]):,} rows of the main "
+                    "equation. Remove it from the formula."
                 )
             self.left_out[prefix + names[j]] = f"it is {reason}"
             del columns[names[j]]

@@ -13,7 +13,7 @@ from tsml.results.estimates import Estimates, tidy_table
 
 
 def _stored_root(parameters: Parameters, estimates: Estimates) -> np.ndarray:
-    """(P, m) a root of the covariance of the stored parameters. Held ones, and those at a corner, are taken as given."""
+    """(P, m) a root of the covariance of the stored parameters. Held ones and corners are taken as given."""
     known = np.flatnonzero((estimates.covariance.diagonal() > 0) & np.isin(estimates.names, parameters.names))
     places = [parameters.position[estimates.names[k]] for k in known]
     scale = np.sqrt(estimates.covariance.diagonal()[known])

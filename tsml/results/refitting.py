@@ -165,7 +165,8 @@ class Bootstrap:
         return table.assign(lower=lower, upper=upper)
 
     def __repr__(self) -> str:
-        return f"Bootstrap: {len(self.draws)} replications, {sum(self.failures.values())} failed\n{self.tidy().to_string(index=False)}"
+        counts = f"{len(self.draws)} replications, {sum(self.failures.values())} failed"
+        return f"Bootstrap: {counts}\n{self.tidy().to_string(index=False)}"
 
 
 def bootstrap(result: Any, refit: Refitter, replications: int, statistic: Callable | None, seed: int) -> Bootstrap:

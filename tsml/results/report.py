@@ -34,7 +34,8 @@ def _table(rows: list[list[str]], kind: str = "") -> str:
 def _image(figure: Any, text: str) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return f'<p><img alt="{html.escape(text)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<p><img alt="{html.escape(text)}" src="data:image/svg+xml;base64,{encoded}">'
 
 
 def _effects(result: Any) -> list[str]:

@@ -48,9 +48,10 @@ class Gibbs(Simulator):
             with torch.no_grad():
                 loglik[:] = bridge.array(self.values.loglik(cells, layout))
             if gradient:
+                parts = cells.covariance, layout.order, layout.exact, layout.count
                 bridge.run(
                     sampling.gibbs_score, partial(sampling.workspace, periods), units, 2 * units * periods * self.size,
-                    *bridge.arrays(cells), *map(bridge.array, (cells.covariance, layout.order, layout.exact, layout.count)),
+                    *bridge.arrays(cells), *map(bridge.array, parts),
                     *uniforms, self.burn_in, self.size // WIDTH, *derivatives,
                 )  # fmt: skip
 

@@ -32,7 +32,7 @@ def frequency(
     covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, normals: ndarray, starts: ndarray,
     draws: int, loglik: ndarray,
 ) -> None:  # fmt: skip
-    """Cells in time order: an exact one gives its density, and any other is drawn freely and must land in its bounds."""
+    """Cells in time order: an exact one gives its density, and another is drawn freely and must land in bounds."""
     z, _, inverse, factor, _, _ = scratch
     for unit in range(begin, end):
         n, cells = count[unit], order[unit]
