@@ -241,6 +241,7 @@ def in_row_3(**values):
         (lambda data: data.assign(**{good: 100 * data[good] for good in GOODS}), {}, "divide them by 100"),
         (in_row_3(fish=np.nan), {}, "share fish is missing in row 3"),
         (in_row_3(p_fish=np.nan), {}, "price p_fish is missing in row 3"),
+        (in_row_3(lnx=1200.0), {}, "lnx reaches 1,200 in size, so it is no logarithm"),
         (in_row_3(p_fish=-np.inf), {}, "'p_fish' is infinite in row 3"),
         (lambda data: data.assign(fish=0.0, rest=data.rest + data.fish), {}, "Nobody buys fish"),
         (lambda data: data.assign(rest=0.0, fish=data.rest + data.fish), {}, "Nobody buys rest"),

@@ -246,6 +246,14 @@ def test_version_1_still_loads():
     assert found["c"] == pytest.approx(p["c:Intercept"] + p["c:x"] + p["c:C(g)[T.q]"])
 
 
+def test_quoted_and_transformed_outcomes_are_simulated_into_their_columns(data):
+    data = data.rename(columns={"a": "my a"})
+    model = tsml.TobitSystem(["`my a` ~ x", "log1p(b) ~ z"], data, lower={"my a": 0, "log1p(b)": 0})
+    params = {"my a:Intercept": 0, "my a:x": 1, "log1p(b):Intercept": 0, "log1p(b):z": 1, "corr(my a,log1p(b))": 0}
+    drawn = model.simulate(params | {"var(my a)": 0, "var(log1p(b))": 0})
+    np.testing.assert_allclose(drawn[["my a", "b"]].T, [data.x.clip(0), np.expm1(data.z.clip(0))], atol=1e-12)
+
+
 def test_a_category_that_is_always_censored_is_named(data):
     with pytest.warns(tsml.TsmlWarning, match=r"Separation.*a:C\(g\)\[T.r\]"):
         fit = tsml.TobitSystem(["a ~ x + C(g)", "b ~ x"], data.assign(a=data.a * (data.g != "r"))).fit()

@@ -36,7 +36,7 @@ class System(Model):
     layout: Layout
     layout_class: type[Layout] = Layout
     index: Coefficients
-    result_class = SystemResult
+    result_class: Any = SystemResult
     # Set on the copy that a fit works on:
     _pairwise_start, _one_pair = True, False
 
@@ -53,7 +53,7 @@ class System(Model):
         self.has_outcome = not np.isnan(self.data.value).all()
 
     def _assemble(self) -> None:
-        self.index, self.errors = self.layout.index(), EquationErrors(self.layout.outcomes)
+        self.index, self.errors = self.layout.index(), EquationErrors(self.layout.labels)
         if len(set(self.index.names)) < len(self.index.names):
             twice = next(name for name in self.index.names if self.index.names.count(name) > 1)
             raise SpecificationError(f"Two parameters are called {twice!r}. Use each column once, or rename it.")

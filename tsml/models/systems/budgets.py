@@ -13,6 +13,7 @@ from tsml.models.systems.outcomes import has
 from tsml.outcomes.base import Recorded, refuse_rows
 
 ROUNDING = 5e-4  # of one share: they may be stored with three decimals
+LARGEST_LOG = 50
 ZERO = 1e-6  # a share this far below zero is what remains of 1 − Σ others in single precision
 
 
@@ -81,6 +82,12 @@ class Budgets(Layout):
             self.mean_shares = np.average(np.nan_to_num(shares, nan=1 / goods), 0, weights).tolist()
         stone = [] if self.price_index == "translog" else [self._stone_weights(table)[rows]]
         expenditure = table.numeric(self.log_expenditure)[rows]
+        for name, column in [
+            *zip(self.log_prices, log_prices[rows].T, strict=True),
+            (self.log_expenditure, expenditure),
+        ]:
+            if (largest := np.abs(column).max(initial=0)) > LARGEST_LOG:
+                raise DataError(f"{name} reaches {largest:,.0f} in size, so it is no logarithm. Take logs first.")
         return np.column_stack([super().design(table, rows), log_prices[rows], expenditure, *stone])
 
     def recorded(self, table: Table) -> Recorded:

@@ -47,7 +47,13 @@ class Layout:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        return cls(**saved | {"terms": {side: Terms.from_dict(terms) for side, terms in saved["terms"].items()}})
+        learnt: dict[str, Any] = {"terms": {side: Terms.from_dict(terms) for side, terms in saved["terms"].items()}}
+        return cls(**saved | learnt)
+
+    @property
+    def labels(self) -> list[str]:
+        """The outcomes as results name them."""
+        return [unquoted(outcome) for outcome in self.outcomes]
 
     @property
     def rules(self) -> list[Censored]:
@@ -69,7 +75,7 @@ class Layout:
     def index(self) -> Coefficients:
         columns = self.columns
         uses = [[columns.index(name) for name in self.terms[side].names] for side in self.sides]
-        index = Coefficients(self.outcomes, columns, uses)
+        index = Coefficients(self.labels, columns, uses)
         index.restrict(*self.typed_restrictions(index.names))
         return index
 
@@ -88,7 +94,7 @@ class Layout:
 
     def design(self, table: Table, rows: np.ndarray) -> np.ndarray:
         """What the index takes, for the complete rows in the mask `rows`."""
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for side in dict.fromkeys(self.sides):
             if side in self.terms:
                 matrix = self.terms[side].matrix(table, rows)
@@ -112,10 +118,10 @@ class Layout:
 
     def named(self, values: Any) -> dict[str, Any]:
         """An (n, M) array or tensor of the equations' values, or of their expectations, by outcome."""
-        return dict(zip(self.outcomes, values.T, strict=True))
+        return dict(zip(self.labels, values.T, strict=True))
 
     def moves(self, variable: str, outcome: str) -> bool:
-        return variable in self.terms[self.sides[self.outcomes.index(outcome)]].variables
+        return variable in self.terms[self.sides[self.labels.index(outcome)]].variables
 
     def sample(self, table: Table, recorded: Recorded, weights: np.ndarray | None) -> SystemSample:
         """The rows with all regressors and some outcome; without any outcome, those with all regressors."""
@@ -136,6 +142,10 @@ class Layout:
             Columns(table, used, {}), rows, np.full(len(rows), MAIN), self.design(table, used), np.zeros(len(rows)),
             recorded.value[rows], recorded.lower[rows], recorded.upper[rows], recorded.rule[rows], dropped,
         )  # fmt: skip
+
+
+def unquoted(outcome: str) -> str:
+    return outcome.strip("`") if outcome.count("`") == 2 and outcome[0] == outcome[-1] == "`" else outcome
 
 
 def restrictions_text(restrictions: Any) -> str | None:

@@ -42,7 +42,7 @@ def optional(layout: Layout, table: Table) -> Recorded:
 
 def facts(model: System) -> dict[str, str]:
     sample, layout, found = model.data, model.layout, {}  # type: ignore[var-annotated]
-    for i, (name, rule) in enumerate(zip(layout.outcomes, layout.rules, strict=True)):
+    for i, (name, rule) in enumerate(zip(layout.labels, layout.rules, strict=True)):
         rows = np.flatnonzero(~np.isnan(sample.value[:, i]))
         own = rule.describe(
             Recorded(*(part[:, i] for part in (sample.value, sample.lower, sample.upper, sample.rule))), rows
@@ -66,7 +66,7 @@ def expected(model: System, target: str, mean: Tensor, limits: Tensor) -> dict[s
     values = expectation(target, mean, model.errors.deviation, limits)
     if target in ("observed", "latent"):
         return model.layout.named(values)
-    return dict(zip(model.layout.outcomes, values.unbind(1), strict=True))
+    return dict(zip(model.layout.labels, values.unbind(1), strict=True))
 
 
 def predict(model: System, target: str) -> pd.DataFrame:

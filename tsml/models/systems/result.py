@@ -16,10 +16,10 @@ from tsml.results.result import Result
 class SystemResult(Result):
     """`params` has all coefficients, also those that the restrictions imply, so their covariance is singular."""
 
-    def __init__(self, estimates: Estimates, description: Description, model: Any, *more: Any) -> None:
+    def __init__(self, estimates: Estimates, description: Description, model: Any, options: Any = None) -> None:
         if not set(model.index.implied) <= set(estimates.names):
             estimates = _with_implied(estimates, model.index)
-        super().__init__(estimates, description, model, *more)
+        super().__init__(estimates, description, model, options)
 
     @property
     def _estimated(self) -> int:

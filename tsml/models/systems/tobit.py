@@ -9,7 +9,7 @@ from tsml.data.formulas import split_formula
 from tsml.data.formulas_syntax import split_top_level
 from tsml.exceptions import SpecificationError
 from tsml.models.systems.base import System
-from tsml.models.systems.layout import Layout, flag, restrictions_text
+from tsml.models.systems.layout import Layout, flag, restrictions_text, unquoted
 from tsml.outcomes.continuous import Censored, Limit
 
 Limits = Limit | Sequence[Limit] | Mapping[str, Limit]
@@ -78,6 +78,7 @@ def _equations(formulas: Any) -> tuple[list[str], list[str]]:
 def _each(name: str, limits: Any, outcomes: list[str], none: float) -> list[Limit]:
     """One limit for each equation."""
     if isinstance(limits, Mapping):
+        limits, outcomes = {unquoted(str(key)): limit for key, limit in limits.items()}, list(map(unquoted, outcomes))
         for key in set(limits).difference(outcomes):
             raise SpecificationError(f"{name} names {key!r}, which is no outcome. They are {', '.join(outcomes)}.")
         limits = [limits.get(outcome) for outcome in outcomes]
