@@ -4,7 +4,7 @@ Drawing data given the parameters, then parameters given the data by one sweep, 
 prior only if the sweep is exact.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy import stats
 import tsml
 from tsml.estimation.mcmc import sampling
 from tsml.estimation.mcmc.compiled import CompiledChain
+from tsml.estimation.mcmc.general import Batches, GeneralChain
 from tsml.estimation.mcmc.layout import Layout
 from tsml.results.posterior_diagnostics import variance_of_mean
 
@@ -115,20 +116,34 @@ CASES = {
 }  # fmt: skip
 
 
-def joint_test(case, iterations, seed=0, believed=None):
-    """z statistics of the mean and the spread of each parameter's prior quantile, which must be uniform."""
+def _give_data(chain, batches, *arrays):
+    latent, lower, upper = ([np.where(batch.present, x[batch.rows], 0) for batch in batches] for x in arrays)
+    state = replace(chain._state, latent=latent, lower=lower, upper=upper)
+    chain._density._bind(state.values, False)
+    residuals = [chain._density._residuals(k, state)[3].detach().numpy() for k in range(len(batches))]
+    chain._state = chain._density.evaluate(state.values, replace(state, residuals=residuals), same_errors=True)
+
+
+def joint_test(case, iterations, seed=0, believed=None, general=False):
+    """z statistics of the mean and the spread of each parameter's prior quantile, which must be uniform.
+
+    The sampler may be told of other priors, `believed`, to show that the test can fail.
+    """
     rng = np.random.default_rng(seed)
     frame = case.frame(rng)
     model = case.model(frame, np.resize([1.5, -1.5, 0.5, -0.5, 0.7], len(frame)))
     target = sampling.check(model, prior=case.prior | (believed or {}))
-    layout, names = Layout(target), target.parameters.names
-    chain = CompiledChain(layout, target.starts[0], 200, rng)
+    shared, names = Batches(target) if general else Layout(target), target.parameters.names
+    chain = (GeneralChain if general else CompiledChain)(shared, target.starts[0], 400, rng)
     columns = [frame[name].tolist() for name in ("id", "time", "x")]
     values = np.empty((iterations + 500, len(names)))
     for row in values:
         row[:] = chain.advance(1)[0]
         latent = case.latent(dict(zip(names, row.tolist(), strict=True)), *columns, rng)
-        chain.state.latent[: len(latent)], chain.bounds = latent, layout.bounds(*case.bounds(latent))
+        if general:
+            _give_data(chain, shared.batches, latent, *case.bounds(latent))
+        else:
+            chain.state.latent[: len(latent)], chain.bounds = latent, shared.bounds(*case.bounds(latent))
     scores = {}
     for (label, distribution), name in zip(case.distributions().items(), case.names, strict=True):
         drawn = values[500:, names.index(name)]

@@ -29,6 +29,7 @@ def trace_figure(series: dict[str, np.ndarray]) -> Any:
         trace.set_title(literal(name), loc="left", fontsize=10)
         trace.margins(x=0)
         density.set(yticks=[], ylim=(0, None))
+        density.locator_params("x", nbins=4)
         trace.spines[["top", "right"]].set_visible(False)
         density.spines[["top", "right", "left"]].set_visible(False)
     rows[-1, 0].set_xlabel("Draw, after the warm-up")

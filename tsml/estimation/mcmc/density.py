@@ -64,6 +64,7 @@ class Density:
             if (labels := owner.labels(key))
         ]
         errors = np.append(target.positions(model.errors), target.positions(model.initial) if model.initial else [])
+        self._errors = set(errors.tolist())
         index, moving = target.positions(model.index), target.free.copy()
         # Lags and cutpoints are tied to the coefficients, which must then move with them.
         self._means_move = bool(np.delete(moving, np.append(index, errors).astype(int)).any())
@@ -98,11 +99,13 @@ class Density:
                 return None
         return values if (x[self._root] > 0).all() else None
 
-    def _bind(self, values: np.ndarray, differentiable: bool) -> Tensor:
-        """Make the modules read these values. An instance attribute hides the declared parameter."""
-        leaf = torch.tensor(values, requires_grad=differentiable)
+    def _bind(self, values: np.ndarray, of_errors: bool) -> Tensor:
+        """Make the error modules, or the others, read these values. An instance attribute hides a declared one."""
+        leaf = torch.tensor(values, requires_grad=of_errors or self._means_move)
         for owner, key, first, count in self._slots:
-            vars(owner)[key] = leaf[first] if owner.declarations[key].labels is None else leaf[first : first + count]
+            if (first in self._errors) == of_errors:
+                scalar = owner.declarations[key].labels is None
+                vars(owner)[key] = leaf[first] if scalar else leaf[first : first + count]
         return leaf
 
     def _covariances(self, values: np.ndarray) -> Covariances | None:
@@ -123,10 +126,12 @@ class Density:
         covariances = last.covariances if last and same_errors else self._covariances(values)
         if covariances is None:
             return None
-        leaf = self._bind(values, self._means_move)
+        leaf = self._bind(values, False) if last is None or self._means_move else None
         log_density, outputs, seeds, parts = -0.5 * covariances.log_determinant, [], [], []
         for k, (batch, precision) in enumerate(zip(self._batches, covariances.precisions, strict=True)):
-            latent, lower, upper, residual, lags = self._residuals(k, last)
+            latent, lower, upper, residual, lags = (
+                _unchanged(last, k) if last and leaf is None else self._residuals(k, last)
+            )
             pulled, score = np.empty(residual.shape), -self._units[k][:, None, None] * precision
             errors = residual.detach().contiguous().numpy()
             log_density -= 0.5 * dense.add_score(precision, batch.pattern.numpy(), errors, pulled, score)
@@ -141,7 +146,7 @@ class Density:
             parts.append([*arrays, errors, None if lags is None else lags.detach().numpy()])
         gradient, live = np.zeros(len(values)), [k for k, output in enumerate(outputs) if output.requires_grad]
         if live and len(self.moving):
-            leaves = [covariances.leaf, leaf][: 1 + self._means_move]
+            leaves = [covariances.leaf, *([leaf] if leaf is not None and self._means_move else [])]
             for slopes in torch.autograd.grad(
                 [outputs[k] for k in live], leaves, [seeds[k] for k in live], retain_graph=True, materialize_grads=True
             ):
@@ -164,7 +169,7 @@ class Density:
         if last is None or self._cuts_move:
             modelled = batch.panel.mask[batch.pattern]
             lower, upper = (end.where(modelled, batch.offset) for end in model.outcome.bounds(batch.lower, batch.upper))
-            latent = mean.clamp(lower, upper) if last is None else _carried(last, k, lower, upper)
+            latent = mean.clamp(lower, upper).detach() if last is None else _carried(last, k, lower, upper)
         else:
             latent, lower, upper = (torch.from_numpy(x[k]) for x in (last.latent, last.lower, last.upper))
         if on_latent is not None:
@@ -186,6 +191,14 @@ class Density:
         slope[~(self._root | self._log)] = 1.0
         slope[self._tanh], bend[self._tanh] = self._half * (1 - tanh**2), -2 * tanh
         return float(np.sum(log_prior + np.log(slope))), gradient * slope + bend
+
+
+def _unchanged(last: Evaluation, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+    """Where only the errors move, the residuals are those that the chain keeps up to date."""
+    latent, lower, upper, residual = (
+        torch.from_numpy(x[k]) for x in (last.latent, last.lower, last.upper, last.residuals)
+    )
+    return latent, lower, upper, residual, None if last.lags[k] is None else torch.from_numpy(last.lags[k])
 
 
 def _carried(last: Evaluation, k: int, lower: Tensor, upper: Tensor) -> Tensor:

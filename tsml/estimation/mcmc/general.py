@@ -121,7 +121,7 @@ class GeneralChain:
             proposal = reached
             momentum += kick * (proposal.gradient @ root)
         else:
-            chance = math.exp(min(energy + proposal.log_density - 0.5 * momentum @ momentum, 0.0))
+            chance = math.exp(min(float(energy + proposal.log_density - 0.5 * momentum @ momentum), 0.0))
             if 5 * self._done < self._warmup and proposal.log_density > state.log_density:
                 chance = 1.0  # far out, the way back is unlikely: early in the warm-up, just climb
             if generator.random() < chance:

@@ -44,15 +44,15 @@ def root_name(variance: str) -> str:
 
 def build(model: Estimable, prior: Any, start: Mapping[str, float] | None) -> Target:
     parameters = Parameters(model)
-    free, starts = ~parameters.held, []
+    free = ~parameters.held
 
     def move(values: Mapping[str, float], what: str) -> np.ndarray:
         parameters.assign({name: x for name, x in values.items() if free[parameters.position[name]]}, what=what)
         return np.array(list(parameters.values().values()))
 
     base = parameters.values()
-    for own in reversed(model.starts()):
-        starts.insert(0, move(base | own.values, "the starting values"))
+    # In reverse, which leaves the model at the first.
+    starts = [move(base | own.values, "the starting values") for own in model.starts()[::-1]][::-1]
     # The defaults follow the data alone: a user's start must not change the posterior.
     sizes = _sizes(model, parameters, starts[0])
     chosen, table = _choose(model, parameters, starts[0], sizes, prior)
