@@ -166,7 +166,7 @@ def test_ctrl_c_stops_a_long_fit():
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
-        assert "log-likelihood" in process.stderr.readline()
+        assert any("log-likelihood" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
         assert process.communicate(timeout=60)[1].endswith("tsml: interrupted\n")
     finally:

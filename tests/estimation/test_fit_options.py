@@ -70,6 +70,12 @@ def test_poor_starts_reach_the_same_maximum(model, start):
     np.testing.assert_allclose(result.params, model.fit().params, atol=1e-4)
 
 
+def test_a_correlation_of_exactly_zero_may_be_fixed_or_the_start(model):
+    serial = tsml.Tobit("y ~ x", DATA, **PANEL, errors=tsml.RandomEffect() + tsml.AR1())
+    assert serial.fit(fixed=pd.Series({"ar1_rho": 0.0})).loglik == pytest.approx(model.fit().loglik, abs=0.1)
+    assert serial.fit(start={"ar1_rho": 0}).loglik == pytest.approx(serial.fit().loglik, abs=0.1)
+
+
 def test_fit_changes_neither_the_model_nor_the_users_modules():
     errors = tsml.RandomEffect() + tsml.AR1()
     model = tsml.Tobit("y ~ x", DATA, **PANEL, errors=errors)

@@ -76,6 +76,15 @@ def test_adam_resumes_from_its_checkpoint(usual, tmp_path, monkeypatch):
         dynamic(DATA[4:]).fit(optimizer=broken)
 
 
+def test_a_checkpoint_of_format_1_still_resumes(usual, tmp_path):
+    """The first release wrote it after two of four epochs; never rewrite it."""
+    path = tmp_path / "checkpoint.json"
+    path.write_text((Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.json").read_text())
+    assert json.loads(path.read_text())["stages"]["1"]["epochs"] == 2
+    assert_close(dynamic().fit(optimizer=tsml.Adam(epochs=4, batch_units=100, checkpoint=path)), usual)
+    assert json.loads(path.read_text())["stages"]["1"]["adam"]["step"] == 12
+
+
 class Saturating(nn.Module):
     def __init__(self):
         super().__init__()
@@ -154,21 +163,22 @@ model.fit(distributed=True).save(f"rank{os.environ['RANK']}.json")
 """
 
 
-def start(tmp_path, mode):
-    """As torchrun would, but meeting through a file, so that nothing listens beyond the loopback interface."""
+def start(tmp_path, *command, **variables):
+    """The processes meet through a file, so that nothing listens beyond the loopback interface."""
     (tmp_path / "job.py").write_text(SCRIPT)
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "GLOO_SOCKET_IFNAME": loopback}
-    command = [sys.executable, "job.py", mode]
-    return [
-        subprocess.Popen(command, cwd=tmp_path, env=environment | {"RANK": rank}, stderr=subprocess.PIPE, text=True)
-        for rank in "01"
-    ]
+    variables |= {"PYTHONPATH": str(Path(__file__).parents[1]), "GLOO_SOCKET_IFNAME": loopback}
+    return subprocess.Popen(
+        [sys.executable, *command], cwd=tmp_path, env=os.environ | variables, stderr=subprocess.PIPE, text=True
+    )
 
 
-def test_two_processes_give_the_fit_of_one(usual, tmp_path):
-    for process in start(tmp_path, "live"):
-        assert process.communicate(timeout=300) and process.returncode == 0
+def test_two_processes_under_torchrun_give_the_fit_of_one(usual, tmp_path):
+    options = "--nproc-per-node 2 --local-addr 127.0.0.1 --rdzv-backend c10d --rdzv-conf store_type=file --rdzv-id a"
+    command = ["-m", "torch.distributed.run", *options.split(), f"--rdzv-endpoint={tmp_path}/agents", "job.py", "live"]
+    launcher = start(tmp_path, *command, TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1")
+    printed = launcher.communicate(timeout=300)[1]
+    assert launcher.returncode == 0, printed
     first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in "01")
     assert first == second
     shared = tsml.load(tmp_path / "rank0.json")
@@ -178,7 +188,7 @@ def test_two_processes_give_the_fit_of_one(usual, tmp_path):
 
 
 def test_a_dead_process_ends_the_fit_with_an_error(tmp_path):
-    survivor, dead = start(tmp_path, "die")
+    survivor, dead = (start(tmp_path, "job.py", "die", RANK=rank) for rank in "01")
     assert "Another process of this fit has died" in survivor.communicate(timeout=300)[1]
     dead.communicate(timeout=60)
     assert (survivor.returncode, dead.returncode) == (1, 9)

@@ -133,6 +133,11 @@ REFUSALS = [
     ("y is infinite in row 3", lambda: tobit(data=DATA.assign(y=DATA["y"].where(DATA.index != 3, np.inf)))),
     ("missing in every row", lambda: tobit(data=DATA.assign(y=np.nan)).fit()),
     ("give the outcome exactly", lambda: tsml.Linear("y ~ x", DATA.assign(y=2 * DATA["x"])).fit()),
+    ("Use ObservedLag", lambda: tobit("y ~ lag(y)").simulate({})),
+    (
+        "periods run every period",
+        lambda: tobit(data=DATA.assign(t=DATA["t"] * 2 + DATA["id"] % 2), lags=tsml.ObservedLag()),
+    ),
     ("must be below upper", lambda: tobit(lower=1, upper=1)),
     ("Use initial='heckman'", lambda: tobit(lags=tsml.LatentLag(), initial="wooldridge")),
     ("applies to a dynamic model", lambda: tobit(initial="heckman")),

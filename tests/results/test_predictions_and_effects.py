@@ -31,9 +31,8 @@ def fits():
 
 
 def many(data, copies=COPIES):
-    return pd.concat(
-        [data.assign(origin=data["id"], id=data["id"] + 1000 * k) for k in range(copies)], ignore_index=True
-    )
+    repeated = data.iloc[np.tile(np.arange(len(data)), copies)].reset_index(drop=True)
+    return repeated.assign(id=repeated["id"] + 1000 * np.repeat(np.arange(copies), len(data)))
 
 
 def draw(fits, name, data):

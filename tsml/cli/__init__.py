@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 
 from tsml import __version__
 from tsml.cli.usage import COMMANDS, command_help, overview
@@ -52,4 +53,20 @@ def _dispatch(arguments: list[str]) -> int:
         print("---\n".join(composing.as_yaml(config) for config in configs), end="")
         return 0
     run = importlib.import_module(f"tsml.cli.{command}").run
+    _announce_compiling()
     return max([run(config) or 0 for config in configs])
+
+
+@cache
+def _announce_compiling() -> None:
+    from numba.core import event
+
+    class Once(event.Listener):
+        def on_start(self, started: object) -> None:
+            event.unregister("numba:compile", self)
+            print("Compiling the kernels. This happens once, and takes up to a minute.", file=sys.stderr, flush=True)
+
+        def on_end(self, ended: object) -> None:
+            pass
+
+    event.register("numba:compile", Once())

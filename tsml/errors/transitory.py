@@ -61,7 +61,8 @@ class AR1(ErrorStructure):
 
     def covariance(self, panel: Panel) -> Tensor:
         gaps, index = panel.gaps
-        return _spread(self.var * self.rho ** panel.tensor(gaps), index)
+        powers = self.rho ** panel.tensor(gaps[1:])  # the power 0 has no second derivative at rho = 0
+        return _spread(self.var * torch.nn.functional.pad(powers, (1, 0), value=1.0), index)
 
 
 class ARMA(ErrorStructure):

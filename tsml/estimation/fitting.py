@@ -107,7 +107,9 @@ def fit(model: Estimable, options: Options) -> Result:
         "seed": options.seed,
         "progress": False,
     }
-    return model.result_class(estimates, model.describe(), model, again | {"fixed": dict(options.fixed or {})})
+    return model.result_class(
+        estimates, model.describe(), model, again | {"fixed": {} if options.fixed is None else dict(options.fixed)}
+    )
 
 
 def starting_points(model: Estimable, parameters: Parameters, given: Mapping[str, float] | None) -> list[Start]:

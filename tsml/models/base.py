@@ -94,15 +94,17 @@ class Model(nn.Module):
     def simulator(self, simulator: str | Simulator) -> Simulator:
         """The object for a name, checked against this model."""
         chosen = choice.resolve(simulator, self.has_factor_form)
-        longest = int(self.data.lengths.max())
-        if chosen.form is FullCells and longest > MAX_PERIODS:
-            label = self.data.labels[self.data.lengths.argmax()]
-            raise SpecificationError(
-                f"Unit {label} has {longest:,} rows, and the limit is {MAX_PERIODS:,}: the covariance and its "
-                f"derivatives would take {160e-9 * longest**2:,.1f} GB for that unit alone. Quadrature, with an "
-                "effect and independent noise and no latent lag, has no such limit."
-            )
+        if chosen.form is FullCells:
+            self.refuse_long_units()
         return chosen
+
+    def refuse_long_units(self) -> None:
+        if (longest := int(self.data.lengths.max())) > MAX_PERIODS:
+            raise SpecificationError(
+                f"Unit {self.data.labels[self.data.lengths.argmax()]} has {longest:,} rows, and the limit is "
+                f"{MAX_PERIODS:,}: its covariance and derivatives alone would take {160e-9 * longest**2:,.1f} GB. "
+                "A static model with an effect and independent noise, fitted by quadrature, has no such limit."
+            )
 
     @property
     def like(self) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from scipy.linalg import solve_triangular
 
 from tsml.data.collinearity import dependencies, triangle
+from tsml.data.formulas_evaluation import columns_in
+from tsml.data.formulas_syntax import parse_expression
 from tsml.data.panel import MAIN
 from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect
 from tsml.exceptions import SpecificationError
@@ -46,11 +48,9 @@ def has_factor_form(errors: ErrorSum) -> bool:
 @torch.no_grad()
 def probe(model: PanelModel) -> None:
     """Run each module once: that checks its shape, and shows the sample which columns tell units apart."""
-    lengths = model.data.lengths
-    short = np.flatnonzero(lengths <= max(50, lengths.min()))
-    panel = model.data.batch(short[np.argsort(-lengths[short], kind="stable")[:2]], model.like).panel
-    if panel.shape[-1] > 50 and model.has_factor_form and not model.order:
-        panel = model.data.row_panel(model.like, limit=2)
+    if model.order or not model.has_factor_form:
+        model.refuse_long_units()
+    panel = model.data.batch(np.array([0, model.data.lengths.argmax()]), model.like).panel.head(50)
     wanted = (*panel.shape, panel.shape[-1])
     lags = [part for lags in (model.latent_lags, *model.observed_lags) for part in lags.terms()]  # type: ignore[operator]
     for part, output in [
@@ -67,6 +67,13 @@ def probe(model: PanelModel) -> None:
                 f"{type(part).__name__} gave {shape or type(output).__name__} for a panel of shape {panel.shape}. "
                 f"It must give a tensor that broadcasts to {wanted}."
             )
+
+
+def lags_by_formula(model: PanelModel) -> bool:
+    """Whether the outcome's own column is among the regressors, as in y ~ lag(y)."""
+    own = {name for outcome in model.recipe.outcomes for name in columns_in(parse_expression(outcome).tree)}
+    used = {name for terms in model.recipe.terms.values() for name in terms.variables}
+    return any(model.data.table.resolve(name) in used for name in own)
 
 
 def check_estimable(model: PanelModel) -> None:
@@ -125,8 +132,8 @@ def _jacobian(entries: torch.Tensor, parameters: Parameters, free: np.ndarray) -
     """Column by column, by differentiating the backward pass in its seed."""
     seed = torch.zeros_like(entries, requires_grad=True)
     pulled = torch.autograd.grad(entries, parameters.tensors, seed, create_graph=True, materialize_grads=True)
-    flat = torch.cat([part.reshape(-1) for part in pulled])
-    slopes = [torch.autograd.grad(flat[k], seed, retain_graph=True, materialize_grads=True)[0] for k in free.tolist()]
+    flat = [entry for part in pulled for entry in part.reshape(-1)]
+    slopes = [torch.autograd.grad(flat[k] + 0 * seed[0], seed, retain_graph=True)[0] for k in free.tolist()]
     return torch.stack(slopes, 1).cpu().double().numpy()
 
 

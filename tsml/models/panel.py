@@ -252,7 +252,13 @@ class PanelModel(Model):
         return checks.separation(self)
 
     def remarks(self) -> list[str]:
-        return description.remarks(self, dynamics.persistence(self))
+        notes = description.remarks(self, dynamics.persistence(self))
+        if checks.lags_by_formula(self):
+            notes.append(
+                "The outcome is among the regressors, where it counts as exogenous. With an effect or serial "
+                "correlation that is biased, and simulations ignore the feedback: use lags=ObservedLag()."
+            )
+        return notes
 
     def specification(self) -> dict[str, Any]:
         return binding.specification(self)
@@ -283,4 +289,6 @@ class PanelModel(Model):
 
         Other rows, such as those that only supply a lag, and missing outcomes, stay as they are.
         """
+        if checks.lags_by_formula(self):
+            raise SpecificationError("simulate cannot feed the outcome back through the formula. Use ObservedLag.")
         return simulation.simulate(self.at(params), seed)

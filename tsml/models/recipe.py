@@ -64,7 +64,8 @@ class Recipe:
         dropped = _count_dropped(table, role, observed, reasons, lags)
         if not (role >= MAIN if predicting else observed & (role == MAIN)).any():
             counts = "; ".join(f"{count:,} as {reason}" for reason, count in dropped.items())
-            raise DataError(f"No row is left for the main equation. Rows left out: {counts or 'none'}.")
+            spacing = f" The periods run {table.calendar.describe()}." if lags.order and table.calendar else ""
+            raise DataError(f"No row is left for the main equation. Rows left out: {counts or 'none'}.{spacing}")
         rows = np.flatnonzero(role > ABSENT)
         design = self._design(table, role, observed, recorded, outcome)
         terms = self.module_columns(table, role >= MAIN)

@@ -25,12 +25,10 @@ _MOST_POINTS = 16  # on each side
 class Refitter:
     """Fits the result's model again, with the same simulator and draws."""
 
-    def __init__(self, model: Any, options: dict[str, Any]) -> None:
+    def __init__(self, model: Any, options: dict[str, Any], corners: Sequence[str]) -> None:
         self.model, self.options = copy.deepcopy(model), options
-        parameters = self.parameters = Parameters(self.model)
-        parameters.release(
-            [n for n, free in zip(parameters.names, parameters.held & ~parameters.hidden, strict=True) if free]
-        )
+        self.parameters = Parameters(self.model)
+        self.parameters.release(corners)
 
     def __call__(self, start: pd.Series, fixed: dict[str, float], weights: np.ndarray | None = None) -> Any:
         model = copy.copy(self.model)
@@ -196,4 +194,4 @@ def bootstrap(result: Any, refit: Refitter, replications: int, statistic: Callab
         warnings.warn(
             f"{failures.total()} bootstrap fits failed and are left out; see `failures`.", TsmlWarning, stacklevel=3
         )
-    return Bootstrap(estimates, pd.DataFrame(draws).reset_index(drop=True), dict(failures))
+    return Bootstrap(estimates, pd.DataFrame(np.array(draws), columns=estimates.index), dict(failures))

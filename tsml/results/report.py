@@ -41,7 +41,7 @@ def _image(figure: Any, text: str) -> str:
 def _effects(result: Any) -> list[str]:
     effects = result.marginal_effects()
     rows = [table_head(0.05), *(estimate_row(row["term"], row) for _, row in effects.iterrows())]
-    meaning = "On the expected observed outcome, averaged over the rows and over the individual effect."
+    meaning = "On the expected observed outcome, averaged over the rows and over any individual effect."
     figure = plots.coefficients(effects, "Average marginal effect and 95% interval")
     return [
         "<h2>Average marginal effects</h2>",

@@ -187,7 +187,7 @@ class Result:
     def _refitter(self) -> refitting.Refitter:
         if self._options is None:
             raise SpecificationError("A loaded result holds no data, and this needs them. Fit the model again.")
-        return refitting.Refitter(self._model, self._options)
+        return refitting.Refitter(self._model, self._options, list(self._estimates.corners))
 
     def profile(self, name: str, *, values: Sequence[float] | None = None, alpha: float = 0.05) -> refitting.Profile:
         """The profile likelihood of a parameter, with its `interval`, `table` and `plot()`."""
