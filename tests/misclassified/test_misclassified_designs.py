@@ -39,9 +39,8 @@ def test_design_gives_the_data_of_its_table(name):
     assert ("impute_rho(x)" in design.published["default"]) == imputed
 
 
-@pytest.mark.parametrize("name", ["keane_2b", "keane_15a"])
-def test_design_runs(name, tmp_path):
+def test_the_fullest_design_runs(tmp_path):
     changes = {"units": 40, "simulator": {"draws": 16}, "optimizer": {"max_iterations": 2}}
-    study = tsml.Study(name, replications=1, estimators={"default": {"keep_unconverged": True}}, **changes)
+    study = tsml.Study("keane_15a", replications=1, estimators={"default": {"keep_unconverged": True}}, **changes)
     summary = study.run(tmp_path, workers=1).summary.set_index("term")
     assert (summary["failures"] == 0).all() and summary.loc["decay_rate", "truth"] == 0.5

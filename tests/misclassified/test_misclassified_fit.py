@@ -89,10 +89,11 @@ def test_accuracy_at_its_bound_gets_a_note():
     assert any("report_accuracy" in note and "bound" in note for note in fit.notes)
 
 
+@pytest.mark.filterwarnings("ignore:With guided paths")  # at 0 its true score vanishes, and only noise is left
 def test_accuracy_at_zero_gets_a_note():
     """Reports that tend to alternate, where the model makes them persist."""
     data = simulated(100, 4, truth=TRUTH | {"Intercept": 1, "observed_lag1": -2, "effect_var": 0, "report_accuracy": 1})
-    fit = dynamic(data).fit(fixed={"effect_var": 2, "observed_lag1": 0.5})
+    fit = dynamic(data).fit(fixed={"effect_var": 2, "observed_lag1": 0.5}, simulator="ghk")
     assert fit.params["report_accuracy"] < 1e-3 and any("lower bound of 0" in note for note in fit.notes)
 
 
@@ -124,7 +125,7 @@ def test_lag_effect_is_that_on_the_true_choices():
     index, previous = data["y_index"], data.groupby("id")["y_true"].shift()
     without, sd = index - 0.9 * previous.fillna(0), np.sqrt(1.6)
     effects = dynamic(data).at(TRUTH).effects("probability")()
-    lag = (ndtr((without + 0.9) / sd) - ndtr(without / sd)) * previous.notna()
+    lag = (ndtr((without + 0.9) / sd) - ndtr(without / sd))[previous.notna()]
     assert effects["lag(y)"].item() == pytest.approx(lag.mean(), rel=1e-9)
     # The true histories differ from their posterior by about 0.0003 here.
     slope = 0.8 * np.exp(-0.5 * (index / sd) ** 2) / np.sqrt(2 * np.pi) / sd

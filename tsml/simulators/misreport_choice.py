@@ -42,7 +42,7 @@ def generous(rows: int, draws: int | None = None) -> ReportFilter:
 
 def for_averages(lengths: np.ndarray) -> ReportFilter:
     """Errors average out over the rows, so a large sample needs few draws, and autograd has room for no more."""
-    return ReportFilter(_power_of_two(_ON_TAPE / np.square(lengths).sum(), 16, 1_024), backend="torch")
+    return ReportFilter(_power_of_two(_ON_TAPE / np.square(lengths).sum(), 16, 256), backend="torch")
 
 
 def _power_of_two(limit: float, low: int, high: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -111,9 +112,12 @@ class _Rows:
         return (self.weights * density * (d_mean - mean * d_variance / (2 * variance))).sum()
 
     def of_lags(self, base: Normal) -> dict[str, Tensor]:
-        name, found = self.model.recipe.outcomes[0], {}
+        sample, name, found = self.model.data, self.model.recipe.outcomes[0], {}
         for k, (weight, term) in enumerate(zip(self.by_lag[::2], self.by_lag[1::2], strict=True), 1):
-            effect = self.level(base[0] - term + weight, base[1]) - self.level(base[0] - term, base[1])
+            later = copy.copy(self)  # the rows that have a choice k periods back
+            later.weights = self.weights * self.tensor(self.rows - sample.starts[sample.unit[self.rows]] >= k)[:, None]
+            later.weights = later.weights / later.weights.sum()
+            effect = later.level(base[0] - term + weight, base[1]) - later.level(base[0] - term, base[1])
             found[f"lag({name})" if k == 1 else f"lag({name}, {k})"] = effect
         return found
 

@@ -69,7 +69,7 @@ class Unbiased(Reporting):
         if accuracy < _NEAR:
             return [
                 "report_accuracy is at its lower bound of 0: the reports follow the probability of the choice, but not "
-                "the choice itself. The standard errors are unreliable, and the errors are barely identified."
+                "the choice itself. The likelihood is flat in it there, so the standard errors are unreliable."
             ]
         return []
 
