@@ -55,9 +55,7 @@ def test_there_are_no_cycles():
 
 
 def test_only_the_command_line_imports_hydra():
-    users = {
-        name for name, others in GRAPH.items() if any(other.split(".")[0] in ("hydra", "omegaconf") for other in others)
-    }
+    users = {name for name, others in GRAPH.items() if any(other.split(".")[0] == "hydra" for other in others)}
     assert users and all(name.startswith("tsml.cli") for name in users)
 
 

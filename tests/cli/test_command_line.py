@@ -80,6 +80,7 @@ NEEDS = {
     "model=interval": ["formula=low + high ~ x"],
     "errors=heteroskedastic": ["errors.noise.formula=z"],
     "errors=re_heteroskedastic": ["errors.noise.formula=z"],
+    "simulator=marginal": ["errors=iid"],
     "errors=random_slope": ["errors.slope.columns=x"],
     "simulator=frequency": ["errors=iid", "unit=null", "time=null"],
 }
@@ -93,6 +94,17 @@ CHOICES = [
 
 @pytest.mark.parametrize("choice", [choice for choice in CHOICES if choice not in OWN_TESTS])
 def test_every_config_fits(choice):
+    if choice == "lags=decaying":  # it needs data with a long memory
+        truth = {
+            "Intercept": 0,
+            "x": 1,
+            "decay_weight": 0.5,
+            "decay_rate": 0.3,
+            "initial_y": 0,
+            "effect_var": 1,
+            "noise_var": 1,
+        }
+        tsml.Tobit("y ~ x", DATA, **PANEL, lags=tsml.DecayingLag()).simulate(truth).to_csv("panel.csv", index=False)
     more = NEEDS.get(choice, []) + ["lags=observed"] * choice.startswith("initial")
     assert main([*BASE, "formula=y ~ x", "out=out", choice, *more]) == 0
     assert 0.4 < tsml.load("out/result.json").params["x"] < 1.6

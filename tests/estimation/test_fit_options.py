@@ -125,6 +125,16 @@ def test_notes_on_ridges_piles_explosive_lags_and_few_clusters():
         tsml.Tobit("y ~ x", DATA, **PANEL).fit(cluster="w")
 
 
+def test_a_decaying_lag_without_a_long_memory_names_the_cause():
+    data = tobit_panel(200, 6, observed=0.5)
+    data["y"] = (data["star"] - 0.3 * data.groupby("id")["y"].shift(2, fill_value=0)).clip(0)
+    with pytest.warns(tsml.TsmlWarning, match="decay_rate grows without limit"):
+        result = tsml.Tobit("y ~ x", data, **PANEL, lags=tsml.DecayingLag(), initial="zero").fit(
+            optimizer=tsml.LBFGS(100)
+        )
+    assert not result.converged
+
+
 def test_progress_goes_to_standard_error(model, capsys):
     model.fit(progress=True)
     printed = capsys.readouterr()

@@ -15,6 +15,7 @@ from tsml.data.panel import MAIN
 from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect
 from tsml.exceptions import SpecificationError
 from tsml.lags.base import LagSum
+from tsml.lags.standard import DecayingLag
 from tsml.outcomes.base import Outcome
 from tsml.parameters import Parameters, Real, Variance
 
@@ -135,6 +136,15 @@ def _jacobian(entries: torch.Tensor, parameters: Parameters, free: np.ndarray) -
     flat = [entry for part in pulled for entry in part.reshape(-1)]
     slopes = [torch.autograd.grad(flat[k] + 0 * seed[0], seed, retain_graph=True)[0] for k in free.tolist()]
     return torch.stack(slopes, 1).cpu().double().numpy()
+
+
+def vanished_decay(model: PanelModel) -> str | None:
+    if any(isinstance(part, DecayingLag) and part.rate > 4 for part in model.lags.terms()):
+        return (
+            "decay_rate grows without limit: only the last period matters, so the likelihood has no maximum. "
+            "Use ObservedLag or LatentLag in place of DecayingLag."
+        )
+    return None
 
 
 def separation(model: PanelModel) -> str | None:

@@ -249,7 +249,7 @@ class PanelModel(Model):
         return description.derived(self)
 
     def explain(self) -> str | None:
-        return checks.separation(self)
+        return checks.separation(self) or checks.vanished_decay(self)
 
     def remarks(self) -> list[str]:
         notes = description.remarks(self, dynamics.persistence(self))
