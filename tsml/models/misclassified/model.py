@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsml.configuration import call
 from tsml.data.panel import Panel
 from tsml.data.sample import Batch, Sample
 from tsml.data.table import Table, build_table
@@ -30,7 +29,7 @@ from tsml.outcomes.base import Recorded
 from tsml.outcomes.discrete import Binary
 from tsml.parameters import Component, Parameters, Real, Variance
 from tsml.results.description import Description
-from tsml.settings import checked_seed, one_of
+from tsml.settings import call, checked_seed, one_of
 from tsml.simulators import misreport_choice
 from tsml.simulators.base import Simulator
 from tsml.simulators.cells import Cells
