@@ -8,8 +8,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from bayes.joint import CASES, joint_test
 
-RUNS = [(name, False, 50_000) for name in CASES]
-RUNS += [(name, True, 5_000) for name in ("tobit, effect + AR(1)", "tobit, latent lag")]
+RUNS = [(name, False, 20_000) for name in CASES]
+RUNS += [(name, True, 3_000) for name in ("tobit, effect + AR(1)", "tobit, latent lag")]
 
 if __name__ == "__main__":
     print("| Model | Sweep | Iterations | z statistics | Largest | Root mean square |\n" + "| --- " * 6 + "|")

@@ -256,3 +256,25 @@ def test_the_sampler_in_a_study(design):
     summary = tsml.Study(design, replications=2).run(workers=1).summary.set_index(["estimator", "term"])
     gap = (summary.loc["gibbs", "mean"] - summary.loc["ml", "mean"]) / summary.loc["gibbs", "mean_se"]
     assert (summary["failures"] == 0).all() and gap.abs().max() < 0.6
+
+
+def test_unusual_shapes_match_the_fit(data):
+    """With hundreds of rows, a posterior mean lies well within a standard error of the maximum."""
+    brackets = data.assign(low=np.floor(data["y"]).where(data["y"] > 0), high=np.ceil(data["y"]))
+    long = pd.concat([data] * 12, ignore_index=True).eval("id = id % 6")  # 1,200 rows a group, in no order
+    for model, names in [
+        (tsml.Probit("I(y > 0) ~ x1", data), ["Intercept", "x1"]),
+        (tsml.Tobit("y ~ 0", data, **KEYS), ["effect_var", "noise_var"]),
+        (tsml.IntervalRegression("low + high ~ x1", brackets, **KEYS), ["x1", "noise_var"]),
+        (tsml.Tobit("y ~ x1", long, unit="id"), ["x1", "noise_var"]),
+    ]:
+        fit, found = model.fit(cov_type="hessian"), model.sample(draws=600, warmup=100, chains=2)
+        assert ((found.params - fit.params).abs() < 0.6 * fit.std_errors)[names].all()
+
+
+def test_an_ordered_probit_predicts_each_category(data):
+    model = tsml.OrderedProbit("k ~ x1", data.assign(k=np.ceil(data["y"]).clip(upper=2)))
+    with pytest.warns(tsml.TsmlWarning, match="not mixed"):
+        table = model.sample(draws=20, warmup=20, chains=1).predict(target="probability", alpha=0.1, draws=5)
+    np.testing.assert_allclose(table["estimate"].sum(axis=1), 1)
+    assert (table["lower"] < table["upper"]).all(axis=None)

@@ -123,7 +123,11 @@ def _run(begin: Callable[[int], Any], values: np.ndarray, warmup: int, workers: 
     chains, length = len(values), warmup + values.shape[1]
     done, stop = [0] * chains, threading.Event()
 
-    def run_chain(k: int) -> None:
+    def show() -> None:
+        share = sum(done) / (chains * length)
+        progress.show(f"Sampling |{('#' * int(_BAR * share)).ljust(_BAR, '.')}| {share:.0%}")
+
+    def run_chain(k: int, alone: bool = False) -> None:
         chain = begin(k)
         while done[k] < length and not stop.is_set():
             part = chain.advance(min(chain.chunk, (warmup if done[k] < warmup else length) - done[k]))
@@ -135,7 +139,13 @@ def _run(begin: Callable[[int], Any], values: np.ndarray, warmup: int, workers: 
             if done[k] >= warmup:
                 values[k, done[k] - warmup :][: len(part)] = part
             done[k] += len(part)
+            if alone:
+                show()
 
+    if min(workers, chains) == 1:  # in the caller's thread, which a study times and a debugger sees
+        for k in range(chains):
+            run_chain(k, alone=True)
+        return
     with ThreadPoolExecutor(min(workers, chains)) as pool:
         try:
             pending = {pool.submit(run_chain, k) for k in range(chains)}
@@ -143,8 +153,7 @@ def _run(begin: Callable[[int], Any], values: np.ndarray, warmup: int, workers: 
                 finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                share = sum(done) / (chains * length)
-                progress.show(f"Sampling |{('#' * int(_BAR * share)).ljust(_BAR, '.')}| {share:.0%}")
+                show()
         finally:
             stop.set()  # after an error or Ctrl-C, the other chains end within a chunk
 
