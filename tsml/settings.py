@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from tsml.exceptions import SpecificationError
 
 
@@ -37,3 +39,9 @@ def call(function: Any, *arguments: Any, **options: Any) -> Any:
     except TypeError as error:
         raise SpecificationError(f"{function.__name__}: {error}. Check the settings for it.") from None
     return function(*arguments, **options)
+
+
+def noise_generator(seed: Any) -> np.random.Generator:
+    """For simulated disturbances. A seed that a person might type gets a stream apart from default_rng(seed),
+    which may well have drawn the regressors: the noise would then equal them."""
+    return np.random.default_rng(np.random.SeedSequence(checked_seed(seed), spawn_key=(1,) if seed < 2**32 else ()))

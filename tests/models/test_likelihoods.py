@@ -286,3 +286,10 @@ def test_simulate_keeps_the_index_the_order_and_the_other_columns():
     np.testing.assert_allclose(drawn["y"], (100 * data["x"]).clip(0), atol=0.01)
     assert drawn.equals(model.simulate(truth, seed=1)) and not drawn.equals(model.simulate(truth, seed=0))
     assert data["y"].isna().all()
+
+
+def test_the_noise_is_not_the_stream_that_drew_the_regressors():
+    """With 2,000 rows, a correlation of independent draws has the standard error 0.022."""
+    data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=2000), "y": np.nan})
+    drawn = tsml.Linear("y ~ x", data).simulate({"Intercept": 0, "x": 0, "noise_var": 1}, seed=0)
+    assert abs(drawn["y"].corr(drawn["x"])) < 0.09

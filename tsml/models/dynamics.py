@@ -18,7 +18,7 @@ from tsml.models.changes import Change, Variables
 from tsml.models.effects import Rows
 from tsml.models.simulation import apply, propagate
 from tsml.outcomes.base import TARGETS
-from tsml.settings import checked_seed, one_of, whole_number
+from tsml.settings import noise_generator, one_of, whole_number
 
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
@@ -35,7 +35,7 @@ class Paths:
         if sample.table.period is None:
             raise SpecificationError("Dynamics need `unit` and `time`.")
         self.last = sample.starts + sample.lengths - 1
-        units, generator = np.flatnonzero(sample.role[self.last] == MAIN), np.random.default_rng(checked_seed(seed))
+        units, generator = np.flatnonzero(sample.role[self.last] == MAIN), noise_generator(seed)
         if len(units) > whole_number("draws", draws, 100, 10**7):
             units = np.sort(generator.choice(units, draws, replace=False))
         pairs = -(-draws // (2 * len(units)))

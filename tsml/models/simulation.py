@@ -15,7 +15,7 @@ from tsml.data.sample import Batch
 from tsml.errors.base import cholesky
 from tsml.exceptions import EstimationError, SpecificationError
 from tsml.lags.base import propagation
-from tsml.settings import checked_seed
+from tsml.settings import noise_generator
 
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
@@ -100,7 +100,7 @@ def censoring(model: PanelModel, seed: int) -> pd.DataFrame:
         hits = (values[rows, None] == sample.rule[rows]).any(1) if outcome.has_scale else values[rows] == 0
         return np.bincount(group, weights * hits) / np.bincount(group, weights)
 
-    generator, sets = np.random.default_rng(checked_seed(seed)), int(np.clip(200_000 // len(group), 4, 100))
+    generator, sets = noise_generator(seed), int(np.clip(200_000 // len(group), 4, 100))
     batches = list(_batches(model))
     fitted = np.array([shares(draw(model, generator, batches)) for _ in range(sets)])
     mean, margin = fitted.mean(0), 1.96 * fitted.std(0, ddof=1)
@@ -111,7 +111,7 @@ def censoring(model: PanelModel, seed: int) -> pd.DataFrame:
 
 def simulate(model: PanelModel, seed: int) -> pd.DataFrame:
     sample, table = model.data, model.data.table
-    values = draw(model, np.random.default_rng(checked_seed(seed)))
+    values = draw(model, noise_generator(seed))
     drawn = sample.observed if model.has_outcome else np.ones(len(values), dtype=bool)
     position = table.position[sample.rows[drawn]]
     data = table.source.copy()
