@@ -118,6 +118,7 @@ def compose(command: str, request: Request) -> list[dict[str, Any]]:
 def _compose(command: str, request: Request, overrides: list[str]) -> dict[str, Any]:
     given = {path[0] for path, _ in request.literal}
     folders = [f"file://{folder}" for folder in request.folders]
+    context: Any
     if request.file is None:
         context, name = hydra.initialize_config_module("tsml.configs", version_base="1.3"), command
         if command in ("fit", "sample") and "data" not in given and not any("example=" in o for o in overrides):

@@ -39,7 +39,8 @@ Example:
 def _settings(name: str) -> tuple[list[str], list[str]]:
     """The lines on groups and on plain keys of one config file, and of the files that it includes."""
     root = resources.files("tsml.configs")
-    groups, keys = [], []
+    groups: list[str] = []
+    keys: list[str] = []
     for line in (root / f"{name}.yaml").read_text(encoding="utf-8").splitlines():
         if match := re.fullmatch(r"  - (\w+): (\S+).*", line):
             files = [file.name for file in (root / match[1]).iterdir() if file.name.endswith(".yaml")]

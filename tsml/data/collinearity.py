@@ -1,5 +1,7 @@
 """Exact linear dependence among columns, whatever their scales."""
 
+from typing import Any
+
 import numpy as np
 
 _TOLERANCE = 1e-11  # of a column's length; the cube of a calendar year keeps 1e-9 of it
@@ -8,7 +10,7 @@ _CHUNK = 100_000
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
     """A square upper triangular R with RᵀR = matrixᵀ matrix, without squaring the condition number."""
-    result = np.zeros((matrix.shape[1], matrix.shape[1]))
+    result: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix) if matrix.shape[1] else 0, _CHUNK):
         result = np.linalg.qr(np.concatenate([result, matrix[start : start + _CHUNK]]), mode="r")
     return result

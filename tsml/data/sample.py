@@ -15,7 +15,7 @@ from tsml.data.table import Table
 from tsml.exceptions import DataError
 
 BUDGET = 4_000_000  # numbers in a batch's largest tensor
-_WORTH_A_BATCH = 60_000  # numbers of padding that cost as much as one more batch
+_WORTH_A_BATCH = 200_000  # numbers of padding that cost as much as one more batch
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,12 @@ import numpy as np
 
 from tsml.estimation.lbfgs import Point
 from tsml.estimation.objective import Objective
+from tsml.estimation.search import Survey
 
 COV_TYPES = ("sandwich", "hessian", "opg")
-FLAT = 1e-5  # curvature along a basis vector, where about 1 is usual, below which the data say nothing
+# Curvatures along a basis vector, where about 1 is usual.
+WEAK = 0.05
+FLAT = 1e-5  # the data say nothing
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,19 @@ class Curvature:
         return float(np.sum((gradient @ self.root) ** 2))
 
 
-def measure(objective: Objective, point: Point, basis: np.ndarray, central: bool) -> Curvature:
-    """Differences of the autograd gradient, over a thousandth of a standard error along each basis vector."""
+def measure(objective: Objective, survey: Survey) -> Curvature:
+    """Differences of the autograd gradient along each basis vector, over a small part of a standard error.
+
+    One-sided differences serve unless large terms cancel in the index, or a direction is nearly flat.
+    """
+    point = survey.point
+    cancelling = (np.abs(point.x) * np.linalg.norm(survey.scores, axis=0)).max(initial=0) > 1e5
+    if not cancelling and (curvature := _differences(objective, point, survey.basis, False)).weakest > WEAK:
+        return curvature
+    return _differences(objective, point, survey.basis, True)
+
+
+def _differences(objective: Objective, point: Point, basis: np.ndarray, central: bool) -> Curvature:
     step, rows = 1e-3 if central else 1e-4, []
     for direction in basis.T:
         ahead = objective(point.x + step * direction)[1]

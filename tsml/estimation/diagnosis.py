@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsml.estimation.curvature import FLAT
+from tsml.estimation.curvature import FLAT, WEAK
 from tsml.estimation.lbfgs import Point
 from tsml.estimation.maximum import Maximum
 from tsml.estimation.objective import Objective
 from tsml.estimation.search import Search
 from tsml.parameters import Between, Correlations, Positive, StablePolynomial, Variance
 
-_SUSPECT = 0.05  # curvature along a basis vector below which the data are searched for a cause
 _NOISY = 0.1  # of a standard error
 _FEW_CLUSTERS = 20
 _RIDGE = 0.99  # correlation between estimates
@@ -33,10 +32,10 @@ def judge(search: Search, top: Maximum, jacobian: np.ndarray, tolerance: float) 
     flat = along[:, curvature.sizes <= FLAT].sum(1) > 0.01 * along.sum(1)
     distance = curvature.distance(top.survey.point.gradient)
     edge = _at_edge(search)
-    cause = search.objective.model.explain() if curvature.weakest < _SUSPECT or distance > tolerance else None
+    cause = search.objective.model.explain() if curvature.weakest < WEAK or distance > tolerance else None
     if cause:
         alarms.append(cause)
-        flat = along[:, curvature.sizes < _SUSPECT].sum(1) > 0.01 * along.sum(1)
+        flat = along[:, curvature.sizes < WEAK].sum(1) > 0.01 * along.sum(1)
     elif distance > tolerance or curvature.weakest < -1e-3:
         reason = "it reached max_iterations" if search.climber.exhausted else "it found no higher point"
         alarms.append(

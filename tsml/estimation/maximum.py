@@ -72,7 +72,7 @@ def settle(
         moved = point.value - survey.point.value
         survey = search.survey(point.x)
         progress.stage = "Standard errors"
-        curvature = measure(objective, survey.point, survey.basis, central=smooth)
+        curvature = measure(objective, survey)
         x = survey.point.x
         if escapes and not search.climber.exhausted:
             onward = _way_on(search, survey.point, curvature, tolerance, corners)

@@ -96,7 +96,8 @@ class Objective:
         """
         values, scores = np.zeros(self.units), np.zeros((self.units, len(x)))
         linear = getattr(self.model.index, "raw_coefficients", None)
-        tensors, places, regressors = [], [], slice(0, 0)
+        places: list[int] = []
+        tensors, regressors = [], slice(0, 0)
         for _, tensor, span in self.parameters.spans():
             if tensor is linear:
                 regressors = span

@@ -33,7 +33,7 @@ def solve_score(search: Search, smooth: Maximum, objective: Objective, optimizer
         else:
             length /= 2
     survey = search.survey(x)
-    curvature = measure(objective, survey.point, survey.basis, central=False)
+    curvature = measure(objective, survey)
     return Maximum(survey, curvature, accuracy.measure(objective, survey), smooth.corners)
 
 

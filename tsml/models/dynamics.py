@@ -70,7 +70,7 @@ def _change(model: PanelModel, variable: str | None) -> list[Change | None]:
 
 def _response(paths: Paths, change: Change | None, target: str, permanent: bool, horizons: np.ndarray) -> Tensor:
     """(len(horizons),) after a change in the first future period."""
-    model, total, weight = paths.model, 0.0, 0.0
+    model, total, weight = paths.model, paths.model.like.new_zeros(len(horizons)), 0.0
     for batch, weights, impulse, news, deviation in paths:
         last, tensor, rule = paths.last[batch.units], batch.panel.tensor, paths.rule(batch)
         first = tensor(model.data.lengths[batch.units, None])
@@ -97,7 +97,7 @@ def _response(paths: Paths, change: Change | None, target: str, permanent: bool,
                 model.outcome.expect(target, mean.flatten(), spread.flatten(), limits.flatten(0, 2)).view_as(mean)
             )
         total, weight = total + weights @ (levels[1] - levels[0]).mean(0) / size, weight + float(weights.sum())
-    return torch.as_tensor(total) / weight
+    return total / weight
 
 
 def _check_target(model: PanelModel, target: str) -> None:

@@ -106,7 +106,8 @@ class Rows:
 
         def weight(batch: Batch) -> Tensor:
             latent, observed = self.model.lag_weights(batch.panel)
-            return ((latent if state is None else observed[state]) * (batch.panel.distance == k)).sum(-1)[batch.pattern]
+            weights: Any = latent if state is None else observed[state]
+            return (weights * (batch.panel.distance == k)).sum(-1)[batch.pattern]
 
         return self.collect(weight)
 
@@ -120,7 +121,7 @@ class Rows:
 
         weights = torch.stack([self.lag_weight(k, state) for state in range(len(self.model.observed_lags))], 1)
         mean = normal[0] - (weights * self.collect(states)).sum(1)
-        return [(mean + weight, normal[1]) for weight in (0.0, *weights.unbind(1))]
+        return [(mean, normal[1]), *((mean + weight, normal[1]) for weight in weights.unbind(1))]
 
     def following(self, k: int) -> Rows:
         """The same, over the rows that have a row k periods before them."""

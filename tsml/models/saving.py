@@ -21,7 +21,7 @@ def _label(cls: type) -> str:
     return cls.__name__ if cls.__module__.startswith("tsml.") else f"user:{cls.__name__}"
 
 
-def _descendants(base: type) -> Iterator[type]:
+def _descendants(base: Any) -> Iterator[type]:
     for cls in reversed(base.__subclasses__()):  # the latest definition first
         yield cls
         yield from _descendants(cls)
@@ -121,6 +121,9 @@ def recipe_entry(recipe: Recipe) -> dict[str, Any]:
 def restore_recipe(saved: dict[str, Any]) -> Recipe:
     terms = {key: Terms.from_dict(entry) for key, entry in saved["terms"].items()}
     correlated = saved["correlated"] and _revive(Correlated, saved["correlated"])
-    return Recipe(
-        **saved | {"terms": terms, "correlated": correlated, "module_formulas": tuple(saved["module_formulas"])}
-    )
+    entry: dict[str, Any] = saved | {
+        "terms": terms,
+        "correlated": correlated,
+        "module_formulas": tuple(saved["module_formulas"]),
+    }
+    return Recipe(**entry)

@@ -139,7 +139,7 @@ def _start(model: PanelModel, parameters: Parameters, fit: Pooled, hold: dict[st
     sizes = {persistent: float(model.covariance(panel, persistent).mean()) for persistent in (True, False)}
     share = float(np.clip(within, 0.15, 0.9)) if sizes[True] > 0 else 0.0
     scale = 1.0 if model.outcome.has_scale else float(np.sqrt(sizes[False] / (1 - share)))
-    start = {}
+    start: dict[str, float] = {}
     for part in model.errors.terms():
         wanted = (scale * fit.deviation) ** 2 * (share if part.persistent else 1 - share)
         for key, declaration in part.declarations.items():

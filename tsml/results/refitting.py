@@ -141,7 +141,7 @@ def _march(
         return edge
     for _ in range(2):  # secant steps between the points on either side
         inside, outside = max(p for p in points if p[0] < critical), min(p for p in points if p[0] >= critical)
-        value = float(np.interp(critical, *zip(inside, outside, strict=True)))
+        value = float(np.interp(critical, [inside[0], outside[0]], [inside[1], outside[1]]))
         points.append((depth(value), value))
     return value
 

@@ -168,9 +168,8 @@ class Result:
     def nonlinear(self, expressions: str | Sequence[str] | Mapping[str, str], *, alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters, such as "educ / (1 - latent_lag1)", with delta-method errors."""
         if not isinstance(expressions, Mapping):
-            expressions = {
-                text: text for text in (expressions if isinstance(expressions, list | tuple) else [expressions])
-            }
+            texts = [expressions] if isinstance(expressions, str) else expressions
+            expressions = dict(zip(texts, texts, strict=True))
         functions = [parse_expression(text, self._estimates.names) for text in expressions.values()]
         found = [hypotheses.spread(function, self._estimates) for function in functions]
         values, variances = np.array([(value.item(), variance.item()) for value, variance in found]).reshape(-1, 2).T

@@ -8,14 +8,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 WIDTH = 16  # two AVX-512 registers: the second hides the latency of the first
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which type checkers cannot know
+njit: Any = numba.njit  # its stubs lack the options below
 _FLAGS = ("contract",)  # fused multiply-add only: the kernels rely on infinities and NaN
 
 # Without reference counting, a call that passes arrays costs no atomic operations. Callers allocate.
