@@ -34,7 +34,8 @@ def timed(model: tsml.AlmostIdealDemand, simulator: str) -> str:
     began = time.perf_counter()
     result = model.fit(simulator=simulator, progress=False)
     state = "converged" if result.converged else "NOT CONVERGED"
-    return f"{time.perf_counter() - began:.1f} s, {state}, {len(model.params)} parameters"
+    seconds, free = time.perf_counter() - began, model.params.index.intersection(result.params.index)
+    return f"{seconds:.1f} s, {state}, {len(free)} parameters"
 
 
 def run() -> list[tuple[str, str, str]]:
