@@ -128,7 +128,8 @@ def test_static_likelihood_with_gaps(outcome, errors):
 
 @pytest.mark.parametrize(
     "outcome, errors",
-    [("tobit", name) for name in ERRORS] + [(name, e) for name in list(OUTCOMES)[1:] for e in ("effect", "ar1")],
+    [(outcome, name) for outcome in ("tobit", "probit") for name in ERRORS]
+    + [(name, e) for name in ("linear", "ordered", "interval") for e in ("effect", "ar1")],
 )
 def test_static_fit_recovers_the_truth(outcome, errors):
     build, truth, data = setting(outcome, errors, 600, holes=True)

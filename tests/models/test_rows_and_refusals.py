@@ -153,6 +153,7 @@ REFUSALS = [
     ("collinear with initial_y", lambda: tobit(data=TWO, errors=tsml.IID(), lags=tsml.ObservedLag()).fit()),
     ("id 0 has no usable row in 2003", lambda: tobit(data=DATA.drop(2), correlated=tsml.Chamberlain("x"))),
     ("weight z changes in row 1", lambda: tobit(weights="z")),
+    ("weights must be the name of a column", lambda: tobit(weights=DATA["z"])),
     ("weight x is negative", lambda: tobit(weights="x")),
     ("cluster g changes", lambda: tobit().fit(cluster="g")),
     ("must have two values", lambda: tsml.Probit("g ~ x", DATA)),

@@ -141,6 +141,14 @@ def test_a_threshold_has_no_slope_and_mundlak_means_stay():
     )
 
 
+def test_effects_stay_inside_the_range_of_a_spline():
+    data = DATA.assign(v=2 * DATA["x"] + DATA["u"])
+    cubic, spline = (tsml.Linear(f"v ~ {terms}", data).fit() for terms in ("x + I(x**2) + I(x**3)", "bs(x, df=3)"))
+    np.testing.assert_allclose(
+        *(fit.marginal_effects()[["estimate", "std_error"]] for fit in (cubic, spline)), rtol=1e-4
+    )
+
+
 def extended(periods):
     last = DATA[DATA["t"] == 2004]
     return pd.concat([DATA, *(last.assign(t=2004 + h) for h in range(1, periods + 1))]).sort_values(

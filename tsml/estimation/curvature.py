@@ -48,6 +48,7 @@ def measure(objective: Objective, survey: Survey) -> Curvature:
     return _differences(objective, point, survey.basis, True)
 
 
+@np.errstate(invalid="ignore")  # where the gradient is undefined, the curvature counts as zero
 def _differences(objective: Objective, point: Point, basis: np.ndarray, central: bool) -> Curvature:
     step, rows = 1e-3 if central else 1e-4, []
     for direction in basis.T:

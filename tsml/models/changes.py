@@ -123,17 +123,18 @@ class Variables:
 
     def _continuous(self, name: str) -> Change:
         values = self._with(self.at).numeric(name)
-        size = float(np.nanstd(self.table.numeric(name))) or 1.0
-        # Never across zero where the data stay on one side of it: there may be a log or a root.
-        positive = np.nanmin(values) >= 0
-        step = 1e-5 * np.where(positive & (values > 0), np.minimum(size, values), size)
-        low = np.where(positive & (values == 0), 0, values - step)
-        before, after = self.setting({name: low}), self.setting({name: values + step})
-        near = [self.setting({name: (values + end) / 2}).design for end in (low, values + step)]
+        own = self.table.numeric(name)
+        size, least, most = float(np.nanstd(own)) or 1.0, np.nanmin(own), np.nanmax(own)
+        # Small beside a positive value, for a log; and not past the data's range, for a root or a spline.
+        step = 1e-5 * np.where((least >= 0) & (values > 0), np.minimum(size, values), size)
+        inside = (least <= values) & (values <= most) & (least < most)
+        low, high = (np.where(inside, end.clip(least, most), end) for end in (values - step, values + step))
+        before, after = self.setting({name: low}), self.setting({name: high})
+        near = [self.setting({name: (values + end) / 2}).design for end in (low, high)]
         # A threshold such as I(age > 30) has no slope: over half the step, it moves as much as over the whole.
         jumps = np.abs(near[1] - near[0]) > 0.9 * np.abs(after.design - before.design)
         after = replace(after, design=np.where(jumps, before.design, after.design))
         same = all((before.columns[key] == after.columns[key]).all() for key in before.columns)
         if same and (after.design == before.design).all():
             return Change(f"{name} (+1)", self.base, self.setting({name: values + 1}), None)
-        return Change(name, before, after, np.nan_to_num(values + step - low, nan=1)[self.sample.rows])
+        return Change(name, before, after, np.nan_to_num(high - low, nan=1)[self.sample.rows])

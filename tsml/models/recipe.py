@@ -39,6 +39,11 @@ class Recipe:
     names: list[str] | None = None
     left_out: dict[str, str] = field(default_factory=dict)  # columns, with the reason
 
+    def __post_init__(self) -> None:
+        for name, column in [("weights", self.weights), ("offset", self.offset)]:
+            if not isinstance(column, str | None):
+                raise SpecificationError(f"{name} must be the name of a column, not a {type(column).__name__}.")
+
     @property
     def outcomes(self) -> list[str]:
         return split_formula(self.formula)[0]
