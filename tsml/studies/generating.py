@@ -11,6 +11,7 @@ from tsml.configuration import build, build_model, call, locate
 from tsml.data.formulas import split_formula
 from tsml.exceptions import SpecificationError, TsmlError
 from tsml.models import simulation
+from tsml.settings import noise_generator
 from tsml.studies.design import Design, section
 from tsml.studies.hooks import Hook, is_hook
 from tsml.studies.regressors import CONTEXT, Process
@@ -137,7 +138,7 @@ class _Streams:
     """Stands in for one generator: each replication's share of the numbers comes from its own."""
 
     def __init__(self, seeds: list[int]) -> None:
-        self.generators = [np.random.default_rng(seed) for seed in seeds]
+        self.generators = [noise_generator(seed) for seed in seeds]
 
     def standard_normal(self, size: int) -> np.ndarray:
         return np.concatenate([own.standard_normal(size // len(self.generators)) for own in self.generators])
