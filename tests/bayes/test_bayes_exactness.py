@@ -48,7 +48,7 @@ def data():
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_sweep_keeps_the_joint_distribution(name):
-    """62 standard normal statistics in all: one passes 4 with a chance of 0.4%."""
+    """70 standard normal statistics in all: one passes 4 with a chance of 0.4%."""
     assert joint_test(CASES[name], 4_000).abs().max(axis=None) < 4
 
 
