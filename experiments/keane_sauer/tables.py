@@ -1,9 +1,11 @@
-"""Print the README's table from finished studies: python experiments/keane_sauer/tables.py runs/keane_*"""
+"""Rewrite the README's tables from finished studies: python experiments/keane_sauer/tables.py runs/keane_*"""
 
 import sys
+from pathlib import Path
 
 import tsml
 
+MARK = "<!-- tables -->"
 TERMS = ["Intercept", "x", "decay_weight", "decay_rate", "last_choice", "effect_sd", "ar1_rho", "report_accuracy"]
 HEAD = ["Term", "Truth", "Mean", "MC error", "Median", "SD", "Mean SE / SD", "Coverage", "Paper's mean", "Paper's SD"]
 
@@ -22,4 +24,6 @@ def table(folder: str) -> str:
 
 
 if __name__ == "__main__":
-    print("\n".join(map(table, sys.argv[1:])))
+    readme = Path(__file__).with_name("README.md")
+    prose = readme.read_text(encoding="utf-8").partition(MARK)[0]
+    readme.write_text(f"{prose}{MARK}\n\n" + "\n".join(map(table, sys.argv[1:])), encoding="utf-8")
