@@ -181,7 +181,8 @@ def maximise(
     stack: Stack, simulator: Simulator, guide: Guide, *, automatic: bool, exact: bool, tolerance: float
 ) -> dict[int, Peak]:
     """The checked maxima, by row. With `automatic`, each row's simulator grows as it would in `fit`."""
-    points, peaks = _explore(stack, simulator, guide), {}
+    points = _explore(stack, simulator, guide)
+    peaks: dict[int, Peak] = {}
     sizes = np.where(np.isfinite(points.value) & (stack.counts > 0), simulator.size, 0)
     while sizes.any():
         sized = simulator.resized(int(sizes[sizes > 0].min()))

@@ -17,7 +17,11 @@ def bar(title: str, done: int, total: int, wanted: bool | None) -> Iterator[Call
     elif terminal:
         from rich import console, markup, progress
 
-        columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn(), "{task.fields[failed]}")
+        columns: tuple = (
+            *progress.Progress.get_default_columns(),
+            progress.MofNCompleteColumn(),
+            "{task.fields[failed]}",
+        )
         with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as display:
             task = display.add_task(markup.escape(title), total=total, completed=done, failed="")
             yield lambda done, failed: display.update(task, completed=done, failed=f"{failed:,} failed" * bool(failed))

@@ -69,7 +69,8 @@ class StudyResults:
         table = table[np.isfinite(table["estimate"].to_numpy(float))]
         columns = math.ceil(len(terms) / math.ceil(len(terms) / 4))
         rows = math.ceil(len(terms) / columns)
-        figure, handles = Figure((3.2 * columns, 2.4 * rows + 0.4), layout="constrained"), {}
+        figure = Figure((3.2 * columns, 2.4 * rows + 0.4), layout="constrained")
+        handles: dict[str, Any] = {}
         for k, term in enumerate(terms):
             axes, own = figure.add_subplot(rows, columns, k + 1), table[table["term"] == term]
             count = int(np.clip(2 * math.sqrt(len(own)), 5, 60))

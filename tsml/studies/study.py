@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +92,9 @@ class Study:
             raise SpecificationError("An address needs backend='dask'.")
         first, manifest = self._check(), self._manifest()
         folder = None if out is None else Path(out).expanduser()
-        with nullcontext([]) if folder is None else journal.claim(folder, manifest, overwrite) as records:
+        claimed: AbstractContextManager[list[Record]]
+        claimed = nullcontext([]) if folder is None else journal.claim(folder, manifest, overwrite)
+        with claimed as records:
             if missing := self._missing(records):
                 tasks = self._tasks(missing, first)
                 stream = (
