@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from tsml.simulators.fused.lanes import (
     WIDTH,
+    formula,
     kernel,
     largest,
     load,
@@ -21,32 +22,33 @@ from tsml.simulators.fused.lanes import (
     total,
     where,
 )
-from tsml.simulators.fused.special import LOG_DENSITY, exp, half_line, interval, log, quantile
+from tsml.simulators.fused.special import LOG_DENSITY, Real, exp, half_line, interval, log, quantile, tail_quantile
 from tsml.simulators.points import BITS
 
 TILE = 128  # draws taken forward and backward together; their tape stays in the first-level cache
+at = np.uintp  # an unsigned index needs no check for a negative value
 _STEP, _ALL_BITS = 2.0**-BITS, 2**BITS - 1
 
 # Each cell's rows in the tape: z, ∂log p/∂s (later the adjoint of s), ∂z/∂s, ∂log p/∂b, ∂z/∂b.
 _Z, _P_S, _Z_S, _P_B, _Z_B, _ROWS = 0, 1, 2, 3, 4, 5
-# The rows of `draw`: the two factors of a draw's weight, and 0 or −∞ for lanes in use or not.
-_LOG, _MASS, _UNUSED = 0, 1, 2
+# The rows of `draw`: the two factors of a draw's weight, and what one pass leaves for the next.
+_LOG, _MASS, _HIGH, _SIDE, _TAIL = range(5)
 # The rows of `cell`, by position.
 _A, _B, _TILT, _EXACT, _VALUE, _D_S, _D_B, _D_VALUE, _INVERSE = range(9)
 
 
 def workspace(periods: int) -> tuple[ndarray, ...]:
     """Scratch for one thread: the tape, `draw`, `cell` and four matrices."""
-    raw = np.zeros((_ROWS * periods + 3) * TILE + 8)
+    raw = np.zeros((_ROWS * periods + 5) * TILE + 8)
     aligned = raw[-raw.ctypes.data % 64 // 8 :][: raw.size - 8].reshape(-1, TILE)
-    return aligned[3:], aligned[:3], np.zeros((9, periods)), *np.zeros((4, periods, periods))
+    return aligned[5:], aligned[:5], np.zeros((9, periods)), *np.zeros((4, periods, periods))
 
 
 @routine
 def cholesky(covariance: ndarray, order: ndarray, n: int, factor: ndarray, inverse: ndarray) -> bool:
     for i in range(n):
         for j in range(i + 1):
-            s = covariance[order[i], order[j]]
+            s = covariance[at(order[i]), at(order[j])]
             for k in range(j):
                 s -= factor[i, k] * factor[j, k]
             if j < i:
@@ -70,11 +72,87 @@ def _cholesky_adjoint(
             adjoint[i, k] -= 2.0 * s * factor[i, k]
         for j in range(i - 1, -1, -1):
             s = adjoint[i, j] * inverse[j]
-            out[order[i], order[j]] = out[order[j], order[i]] = 0.5 * s
+            out[at(order[i]), at(order[j])] = out[at(order[j]), at(order[i])] = 0.5 * s
             adjoint[j, j] -= s * factor[i, j]
             for k in range(j):
                 adjoint[i, k] -= s * factor[j, k]
                 adjoint[j, k] -= s * factor[i, k]
+
+
+@formula
+def _uniform(points: ndarray, dimension: int, column: int, bits: int) -> Real:
+    return (load_xor(points, dimension, column, bits) + 0.5) * _STEP
+
+
+@formula
+def _weigh(draw: ndarray, r: int, exponent: Real, mass: Real) -> None:
+    store(draw, _LOG, r, load(draw, _LOG, r) + exponent)
+    store(draw, _MASS, r, load(draw, _MASS, r) * mass)
+
+
+@routine
+def _draw_exact(tape: ndarray, draw: ndarray, row: int, b: float, size: int) -> None:
+    for r in range(0, size, WIDTH):
+        z = b - load(tape, row + _Z, r)
+        store(tape, row + _Z, r, z)
+        store(tape, row + _P_S, r, z)
+        store(tape, row + _Z_S, r, spread(-1.0))
+        _weigh(draw, r, LOG_DENSITY - 0.5 * z * z, 1.0)
+
+
+@routine
+def _draw_interval(
+    tape: ndarray, draw: ndarray, row: int, a: float, b: float, tilt: float, points: ndarray, dimension: int,
+    bits: int, start: int, size: int,
+) -> None:  # fmt: skip
+    for r in range(0, size, WIDTH):
+        s, u = load(tape, row + _Z, r), _uniform(points, dimension, start + r, bits)
+        mirror = (a + b) - 2.0 * s > 0.0
+        low, high, u = where(mirror, s - b, a - s), where(mirror, s - a, b - s), where(mirror, 1.0 - u, u)
+        exponent, mass, below, above, p_low, p_high = interval(low, high)
+        x = quantile(exponent, below + u * mass, above + (1.0 - u) * mass)
+        z_low, z_high = (1.0 - u) * exp(0.5 * (x - low) * (x + low)), u * exp(0.5 * (x - high) * (x + high))
+        x = where(mirror, -x, x)
+        store(tape, row + _Z, r, x + tilt)
+        store(tape, row + _P_S, r, where(mirror, p_high - p_low, p_low - p_high))
+        store(tape, row + _Z_S, r, -z_low - z_high)
+        store(tape, row + _P_B, r, where(mirror, p_low, p_high))
+        store(tape, row + _Z_B, r, where(mirror, z_low, z_high))
+        _weigh(draw, r, exponent - tilt * (x + 0.5 * tilt), mass)
+
+
+@routine
+def _draw_half_line(
+    tape: ndarray, draw: ndarray, row: int, sign: float, edge: float, tilt: float, points: ndarray, dimension: int,
+    bits: int, start: int, size: int, first: bool, last: bool,
+) -> None:  # fmt: skip
+    """The usual case: z below `edge`, or mirrored to be so. Each short pass lets the processor overlap its rounds."""
+    exponent = mass = above = hazard = spread(0.0)
+    for r in range(0, size, WIDTH):
+        high = sign * (edge - load(tape, row + _Z, r))
+        if r == 0 or not first:  # the first cell has the same bound in every draw
+            exponent, mass, above, hazard = half_line(high)
+        _weigh(draw, r, exponent, mass)
+        store(tape, row + _P_S, r, -sign * hazard)
+        if not last:  # nothing depends on the last draw
+            u = _uniform(points, dimension, start + r, bits)
+            upper = where(high < 0.0, 0.0, u * mass) > 0.5
+            store(draw, _HIGH, r, high)
+            store(draw, _SIDE, r, where(upper, sign, -sign))
+            store(draw, _TAIL, r, where(upper, (1.0 - u) + u * above, u * mass))
+            store(tape, row + _Z, r, exponent)
+            store(tape, row + _Z_S, r, -u)
+    if last:
+        return
+    for r in range(0, size, WIDTH):
+        store(draw, _TAIL, r, log(load(draw, _TAIL, r)) + load(tape, row + _Z, r))
+    for r in range(0, size, WIDTH):
+        store(draw, _TAIL, r, tail_quantile(load(draw, _TAIL, r)))
+    for r in range(0, size, WIDTH):
+        x, high = load(draw, _SIDE, r) * load(draw, _TAIL, r), load(draw, _HIGH, r)
+        store(tape, row + _Z, r, x + tilt)
+        store(tape, row + _Z_S, r, load(tape, row + _Z_S, r) * exp(0.5 * (x - high) * (x + high)))
+        store(draw, _LOG, r, load(draw, _LOG, r) - tilt * (x + 0.5 * tilt))
 
 
 @routine
@@ -82,50 +160,29 @@ def _forward(
     tape: ndarray, draw: ndarray, cell: ndarray, slopes: ndarray, first: int, n: int,
     points: ndarray, shifts: ndarray, start: int, size: int,
 ) -> None:  # fmt: skip
-    """Draw cells first..n−1 for one tile, and leave each draw's log-weight in draw[_LOG]."""
+    """Draw cells first..n−1 for one tile, adding each draw's log-weight to draw[_LOG]."""
     dimension = 0
     for j in range(first, n):
-        a, b, tilt, row = cell[_A, j], cell[_B, j], cell[_TILT, j], _ROWS * j
-        exact, both = cell[_EXACT, j] > 0, a > -np.inf and b < np.inf
-        sign, edge = (1.0, b) if b < np.inf else (-1.0, a)  # (a, ∞) is mirrored, and its uniform too
-        bits = shifts[dimension] if sign > 0 else shifts[dimension] ^ _ALL_BITS
-        for r in range(0, size, WIDTH):
+        a, b, tilt, row, bits = cell[_A, j], cell[_B, j], cell[_TILT, j], _ROWS * j, shifts[dimension]
+        for r in range(0, size, WIDTH):  # s waits in the row of z
             s = spread(tilt)
             for k in range(first, j):
                 s += slopes[j, k] * load(tape, _ROWS * k + _Z, r)
-            u = (load_xor(points, dimension, start + r, bits) + 0.5) * _STEP
-            x, z_s = spread(0.0), spread(0.0)
-            if exact:
-                x, z_s, mass = b - s, spread(-1.0), spread(1.0)
-                exponent, p_s = LOG_DENSITY - 0.5 * x * x, x
-            elif both:
-                mirror = (a + b) - 2.0 * s > 0.0
-                low, high = where(mirror, s - b, a - s), where(mirror, s - a, b - s)
-                exponent, mass, below, above, p_low, p_high = interval(low, high)
-                u = where(mirror, 1.0 - u, u)
-                x = quantile(exponent, below + u * mass, above + (1.0 - u) * mass)
-                z_low, z_high = (1.0 - u) * exp(0.5 * (x - low) * (x + low)), u * exp(0.5 * (x - high) * (x + high))
-                x, z_s, p_s = where(mirror, -x, x), -z_low - z_high, where(mirror, p_high - p_low, p_low - p_high)
-                store(tape, row + _P_B, r, where(mirror, p_low, p_high))
-                store(tape, row + _Z_B, r, where(mirror, z_low, z_high))
-            else:
-                high = sign * (edge - s)
-                exponent, mass, above, hazard = half_line(high)
-                p_s = -sign * hazard
-                if j < n - 1:  # nothing depends on the last draw
-                    x = quantile(exponent, u * mass, (1.0 - u) + u * above)
-                    x, z_s = sign * x, -u * exp(0.5 * (x - high) * (x + high))
-            store(tape, row + _Z, r, x + tilt)
-            store(tape, row + _P_S, r, p_s)
-            store(tape, row + _Z_S, r, z_s)
-            exponent += load(draw, _UNUSED if j == first else _LOG, r) - tilt * (x + 0.5 * tilt)
-            if j > first:
-                mass *= load(draw, _MASS, r)
-            if j == n - 1 or (j - first) % 16 == 15:  # sixteen masses cannot underflow
-                exponent, mass = exponent + log(mass), spread(1.0)
-            store(draw, _LOG, r, exponent)
-            store(draw, _MASS, r, mass)
-        dimension += not exact
+            store(tape, row + _Z, r, s)
+        if cell[_EXACT, j] > 0:
+            _draw_exact(tape, draw, row, b, size)
+        elif a > -np.inf and b < np.inf:
+            _draw_interval(tape, draw, row, a, b, tilt, points, dimension, bits, start, size)
+        else:
+            sign, edge, mirrored = (1.0, b, np.int64(bits)) if b < np.inf else (-1.0, a, bits ^ _ALL_BITS)
+            _draw_half_line(
+                tape, draw, row, sign, edge, tilt, points, dimension, mirrored, start, size, j == first, j == n - 1
+            )
+        dimension += cell[_EXACT, j] == 0
+        if j == n - 1 or (j - first) % 16 == 15:  # sixteen masses cannot underflow
+            for r in range(0, size, WIDTH):
+                store(draw, _LOG, r, load(draw, _LOG, r) + log(load(draw, _MASS, r)))
+                store(draw, _MASS, r, spread(1.0))
 
 
 @routine
@@ -139,10 +196,11 @@ def _backward(
         sum_s, sum_b = spread(0.0), spread(0.0)
         for r in range(0, size, WIDTH):
             weight = load(draw, _MASS, r)
-            d_z = -cell[_TILT, j] * weight
-            for i in range(j + 1, n):
-                d_z += slopes[i, j] * load(tape, _ROWS * i + _P_S, r)
-            d_s = weight * load(tape, row + _P_S, r) + d_z * load(tape, row + _Z_S, r)
+            d_z, d_s = -cell[_TILT, j] * weight, weight * load(tape, row + _P_S, r)
+            if j < n - 1:
+                for i in range(j + 1, n):
+                    d_z += slopes[i, j] * load(tape, _ROWS * i + _P_S, r)
+                d_s += d_z * load(tape, row + _Z_S, r)
             store(tape, row + _P_S, r, d_s)
             sum_s += d_s
             if both:
@@ -170,9 +228,10 @@ def _simulate(
         used = min(TILE, draws - start)
         size = (used + WIDTH - 1) // WIDTH * WIDTH
         for r in range(0, size, WIDTH):
-            store(draw, _UNUSED, r, spread(0.0))
+            store(draw, _LOG, r, spread(0.0))
+            store(draw, _MASS, r, spread(1.0))
         for r in range(used, size):
-            draw[_UNUSED, r] = -np.inf
+            draw[_LOG, r] = -np.inf
         _forward(tape, draw, cell, slopes, first, n, points, shifts, start, size)
         top = spread(peak)
         for r in range(0, size, WIDTH):
@@ -215,14 +274,16 @@ def evaluate(
         first = 0  # the exact cells before it are the same in every draw
         while first < n and exact[unit, first]:
             first += 1
-        value = 0.0
+        value, jacobian = 0.0, 1.0
         for j in range(n):
-            t = cells[j]
+            t = at(cells[j])
             low, high, centre = lower[unit, t], upper[unit, t], mean[unit, t]
             for k in range(min(j, first)):
                 centre += factor[j, k] * cell[_VALUE, k]
             if exact[unit, j]:
-                value += log(inverse[j] * (high - low if high > low else 1.0))
+                jacobian *= inverse[j] * (high - low if high > low else 1.0)
+                if not 1e-100 < jacobian < 1e100:
+                    value, jacobian = value + math.log(jacobian), 1.0
                 low = high = 0.5 * (low + high)
             cell[_A, j], cell[_B, j] = (low - centre) * inverse[j], (high - centre) * inverse[j]
             cell[_TILT, j], cell[_EXACT, j] = tilt[unit, j], exact[unit, j]
@@ -240,11 +301,11 @@ def evaluate(
                 shifts[unit], draws if n - first > 1 else 1, gradient,
             )  # fmt: skip
             value += simulated
-        loglik[unit] = value
+        loglik[unit] = value + math.log(jacobian)
         if not gradient:
             continue
         for j in range(n - 1, -1, -1):
-            t = cells[j]
+            t = at(cells[j])
             d_b = cell[_D_B, j] * scale if j >= first else cell[_D_VALUE, j]
             d_s = cell[_D_S, j] * scale if j >= first else -d_b
             stretch = 0.0  # the derivative in log L_jj, negated
