@@ -38,7 +38,7 @@ def assert_expected(frame):
 FORMS = {
     "clean": CLEAN,
     **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -158,7 +158,7 @@ def test_a_stray_word_is_an_error_with_its_row_when_the_column_is_used(text, tmp
         ("", "is empty"),
         (bytes(range(256)), "not a text table"),
         ("<html><table>", "HTML"),
-        (gzip.compress(CLEAN.encode())[:-20], "Cannot decompress"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "Cannot decompress"),
     ],
 )
 def test_ambiguous_or_broken_files_are_named(content, message, read):
