@@ -1,6 +1,7 @@
 """Print the benchmarks as Markdown tables: python experiments/benchmarks/run.py [NAME ...]
 
-The peers come from Debian's gretl, r-cran-nlme, r-cran-plm and r-cran-mcmcpack. Run it on an idle machine.
+The peers come from Debian's gretl, r-cran-nlme, r-cran-plm, r-cran-statmod and r-cran-mcmcpack.
+Run it on an idle machine.
 """
 
 import importlib
