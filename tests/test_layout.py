@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"exceptions", ""},
-    {"parameters", "settings", "files"},
+    {"parameters", "settings", "files", "threads"},
     {"data"},
     {"simulators"},
     {"outcomes", "lags", "errors"},

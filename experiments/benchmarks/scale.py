@@ -45,8 +45,8 @@ def measure(*size: int) -> str:
     result = fit(data)
     seconds = time.perf_counter() - began
     assert result.converged and abs(result.params["latent_lag1"] - 0.4) < 5 * result.std_errors["latent_lag1"]
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return f"{seconds:.1f} s, {inside[0] / seconds:.0%} of it in the kernels; {memory:.1f} GB"
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return f"{seconds:.1f} s, {inside[0] / seconds:.0%} of it in the kernels; {memory:.2f} GB"
 
 
 def run() -> list[Row]:

@@ -1,5 +1,7 @@
 """The `tsml` command. Command X is `run(config)` in tsml/cli/X.py, on configs/X.yaml."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -15,6 +17,9 @@ from tsml.exceptions import SpecificationError, TsmlError, TsmlWarning
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0; 2 for a mistake in the input; 3 for results that cannot be trusted; 130 after Ctrl-C."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # a process of its own: imports make a million lasting objects, which need no collecting
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TsmlWarning)  # each is also a note in the printed summary

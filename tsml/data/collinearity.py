@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from tsml.threads import serial_blas
+
 _TOLERANCE = 1e-11  # of a column's length; the cube of a calendar year keeps 1e-9 of it
 _CHUNK = 100_000
 
 
+@serial_blas()
 def triangle(matrix: np.ndarray) -> np.ndarray:
     """A square upper triangular R with RᵀR = matrixᵀ matrix, without squaring the condition number."""
     result: Any = np.zeros((matrix.shape[1], matrix.shape[1]))

@@ -23,6 +23,7 @@ from tsml.results.result import Result
 from tsml.settings import checked_seed, one_of
 from tsml.simulators import choice
 from tsml.simulators.base import Simulator
+from tsml.threads import serial_blas
 
 OPTIMIZERS = {"lbfgs": LBFGS, "adam": Adam}
 
@@ -75,14 +76,15 @@ def fit(model: Estimable, options: Options) -> Result:
     simulator.check(model)
     if simulator.quasi and options.cov_type != "sandwich":
         options = replace(options, cov_type="sandwich")
-    starts = starting_points(model, parameters, options.start)
+    with serial_blas():
+        starts = starting_points(model, parameters, options.start)
     optimizer = options.optimizer if isinstance(options.optimizer, LBFGS) else OPTIMIZERS[options.optimizer]()
     smooth = simulator if simulator.gives == "both" else model.simulator("auto")
     automatic = choice.is_auto(options.simulator) or smooth is not simulator
     # The plain rule is inexact even for uncensored units.
     exact = smooth.quasi or (model.closed_form and getattr(smooth, "adaptive", True))
     group = Group(options.distributed)
-    with Progress(options.progress if group.rank == 0 else False) as progress:
+    with serial_blas(), Progress(options.progress if group.rank == 0 else False) as progress:
 
         def objective(chosen: Simulator) -> Objective:
             return Objective(model, chosen, options.seed, progress, group)

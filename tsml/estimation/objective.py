@@ -70,8 +70,9 @@ class Objective:
         """The weighted sum and its gradient; −∞ where either is undefined."""
         value, gradient, tensors = 0.0, np.zeros(len(x)), self.parameters.tensors
         for _, weights, _, loglik in self._evaluate(x):
-            value += float(weights @ loglik.detach())
-            gradient += flatten(torch.autograd.grad(loglik, tensors, weights, materialize_grads=True))
+            total = weights @ loglik  # seeding the backward pass with a tensor instead would import sympy
+            value += float(total.detach())
+            gradient += flatten(torch.autograd.grad(total, tensors, materialize_grads=True))
         summed = self.group.total(np.append(gradient, value))
         value, gradient = float(summed[-1]), summed[:-1]
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
@@ -107,7 +108,7 @@ class Objective:
         held = self.parameters.held
         for batch, _, index, loglik in self._evaluate(x):
             seed = torch.ones_like(loglik, requires_grad=True)
-            pulled = torch.autograd.grad(loglik, [index, *tensors], seed, create_graph=True, materialize_grads=True)
+            pulled = torch.autograd.grad(seed @ loglik, [index, *tensors], create_graph=True, materialize_grads=True)
             block = np.zeros((len(loglik), len(x)))
             if linear is not None:
                 block[:, regressors] = (pulled[0].detach()[:, None] @ batch.design)[:, 0].cpu().numpy()

@@ -132,7 +132,7 @@ def _check_covariance(model: PanelModel) -> None:
 def _jacobian(entries: torch.Tensor, parameters: Parameters, free: np.ndarray) -> np.ndarray:
     """Column by column, by differentiating the backward pass in its seed."""
     seed = torch.zeros_like(entries, requires_grad=True)
-    pulled = torch.autograd.grad(entries, parameters.tensors, seed, create_graph=True, materialize_grads=True)
+    pulled = torch.autograd.grad(seed @ entries, parameters.tensors, create_graph=True, materialize_grads=True)
     flat = [entry for part in pulled for entry in part.reshape(-1)]
     slopes = [torch.autograd.grad(flat[k] + 0 * seed[0], seed, retain_graph=True)[0] for k in free.tolist()]
     return torch.stack(slopes, 1).cpu().double().numpy()

@@ -78,9 +78,11 @@ class Recipe:
         offset = table.numeric(self.offset)[rows] if self.offset else np.zeros(len(rows))
         offset[given] = recorded.value[rows][given] if lags.latent else 0
         lower, upper = np.where(given, -np.inf, recorded.lower[rows]), np.where(given, np.inf, recorded.upper[rows])
+        # Limits that are the same in every row take no memory, and a slice keeps them so.
+        rule = recorded.rule[rows] if recorded.rule.strides[0] else recorded.rule[: len(rows)]
         return Sample(
             Columns(table, role >= MAIN, terms), rows, role[rows], design, offset, recorded.value[rows], lower, upper,
-            recorded.rule[rows], dropped,
+            rule, dropped,
         )  # fmt: skip
 
     def _usable(self, table: Table, predicting: bool) -> tuple[np.ndarray, Named]:

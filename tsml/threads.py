@@ -1,0 +1,21 @@
+"""Keeping NumPy's and SciPy's linear algebra off the cores that the kernels need."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _openblas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it brings a copy of its own, which must be loaded to be found)
+
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """OpenBLAS's threads spin long after each small product, which slows a whole fit by half."""
+    with _openblas().limit(limits=1):
+        yield
