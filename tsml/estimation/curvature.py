@@ -12,6 +12,7 @@ COV_TYPES = ("sandwich", "hessian", "opg")
 # Curvatures along a basis vector, where about 1 is usual.
 WEAK = 0.05
 FLAT = 1e-5  # the data say nothing
+SADDLE = -1e-3  # the likelihood rises
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsml.estimation.curvature import FLAT, WEAK
+from tsml.estimation.curvature import FLAT, SADDLE, WEAK
 from tsml.estimation.lbfgs import Point
 from tsml.estimation.maximum import Maximum
 from tsml.estimation.objective import Objective
@@ -36,11 +36,11 @@ def judge(search: Search, top: Maximum, jacobian: np.ndarray, tolerance: float) 
     if cause:
         alarms.append(cause)
         flat = along[:, curvature.sizes < WEAK].sum(1) > 0.01 * along.sum(1)
-    elif distance > tolerance or curvature.weakest < -1e-3:
+    elif distance > tolerance or curvature.weakest < SADDLE:
         reason = "it reached max_iterations" if search.climber.exhausted else "it found no higher point"
         alarms.append(
             f"The optimiser did not converge: {reason} after {search.climber.iterations} iterations, with "
-            f"g'H⁻¹g = {distance:.2g}{', where the likelihood is not concave' * (curvature.weakest < -1e-3)}. "
+            f"g'H⁻¹g = {distance:.2g}{', where the likelihood is not concave' * (curvature.weakest < SADDLE)}. "
             "These are not maximum-likelihood estimates. Try other `start` values or a simpler model."
         )
     elif (flat & ~edge).any():

@@ -6,14 +6,13 @@ import numpy as np
 
 from tsml.estimation import accuracy
 from tsml.estimation.adam import Adam, train
-from tsml.estimation.curvature import Curvature, measure
+from tsml.estimation.curvature import SADDLE, Curvature, measure
 from tsml.estimation.lbfgs import LBFGS, Point
 from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Start
 from tsml.estimation.search import ROUGH, Search, Survey
 
 PILOT_UNITS = 20_000
-_SADDLE = -1e-3
 
 
 @dataclass
@@ -57,7 +56,8 @@ def settle(
     search: Search, x: np.ndarray, tolerance: float, automatic: bool, exact: bool, progress: Progress
 ) -> Maximum:
     """Climb from near a peak to its top. With `automatic`, the simulator grows until it is accurate."""
-    objective, corners = search.objective, {}  # type: ignore[var-annotated]
+    objective = search.objective
+    corners: list[str] = []
     smooth = exact or not objective.simulator.stochastic
     goal = tolerance * (1e-3 if smooth else 0.1)
     escapes, resume = 3, True
@@ -95,7 +95,7 @@ def _grow(search: Search, noise: accuracy.Noise, root: np.ndarray) -> bool:
     return size > simulator.size
 
 
-def _snap_to_zero(search: Search, point: Point, goal: float, corners: dict) -> Point:
+def _snap_to_zero(search: Search, point: Point, goal: float, corners: list[str]) -> Point:
     """Hold at exactly zero each variance that has all but vanished, if that costs nothing."""
     for k in np.flatnonzero(search.variances & ~search.parameters.held):
         if abs(point.x[k]) > 0.02 * search.reach[k]:
@@ -103,7 +103,7 @@ def _snap_to_zero(search: Search, point: Point, goal: float, corners: dict) -> P
         x = np.where(np.arange(len(point.x)) == k, 0.0, point.x)
         if search.objective(x)[0] >= point.value - 1e-7 - 1e-12 * abs(point.value):
             name = search.parameters.names[k]
-            corners[name] = 0.0
+            corners.append(name)
             point = search.refine(search.survey(search.hold(_corner(search, name), x)), goal)
     return point
 
@@ -124,15 +124,17 @@ def _corner_score(search: Search, point: Point, name: str) -> float:
     return float(score)
 
 
-def _way_on(search: Search, point: Point, curvature: Curvature, tolerance: float, corners: dict) -> np.ndarray | None:
+def _way_on(
+    search: Search, point: Point, curvature: Curvature, tolerance: float, corners: list[str]
+) -> np.ndarray | None:
     """A point to go on from, if this is a saddle, a false corner or short of the top."""
     for name in list(corners):
         k = search.parameters.position[name]
         if _corner_score(search, point, name) * search.reach[k] ** 2 > 1e-2:
             search.release([name])
-            del corners[name]
+            corners.remove(name)
             return np.where(np.arange(len(point.x)) == k, 0.3 * search.reach[k], point.x)
-    if curvature.weakest < _SADDLE:
+    if curvature.weakest < SADDLE:
         axis = curvature.axes[:, 0] / max(1, np.max(np.abs(curvature.axes[:, 0]) / search.reach))
         steps = [length * axis for length in (0.5, -0.5, 0.1, -0.1)]
     elif curvature.distance(point.gradient) > tolerance:

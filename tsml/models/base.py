@@ -16,7 +16,6 @@ from tsml.estimation.lbfgs import LBFGS
 from tsml.estimation.protocol import Start
 from tsml.estimation.rough import zero_likelihood
 from tsml.exceptions import DataError, EstimationError, SpecificationError
-from tsml.models.index import LinearIndex as LinearIndex
 from tsml.parameters import Parameters
 from tsml.results.description import Description
 from tsml.results.result import Result

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _ENOUGH_ENTRIES = 20_000  # of covariances, to show that parameters are identified
 
 
-def check_parts(outcome: Outcome, errors: ErrorSum, lags: LagSum, initial: str) -> None:
+def check_parts(outcome: Outcome, errors: ErrorSum, lags: LagSum) -> None:
     if all(part.persistent for part in errors.terms()):
         raise SpecificationError("errors has no transitory part, so its covariance is singular. Add `+ tsml.IID()`.")
     if not outcome.has_value and any(not part.latent for part in lags.terms()):

@@ -95,7 +95,7 @@ class PanelModel(Model):
         )
         self.recipe = Recipe(formula, *resolve(initial, past), correlated, formulas, offset, weights)
         outcome.check_columns(self.recipe.outcomes)
-        checks.check_parts(outcome, disturbances, past, self.recipe.initial)
+        checks.check_parts(outcome, disturbances, past)
 
         table = build_table(data, unit, time)
         recorded, self.has_outcome = self._read(outcome, table)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 def check_parts(model: MisclassifiedProbit, errors: ErrorSum, lags: LagSum) -> None:
     model.outcome.check_columns(model.recipe.outcomes)
-    checks.check_parts(model.outcome, errors, lags, "zero")
+    checks.check_parts(model.outcome, errors, lags)
     if lags.latent:
         raise SpecificationError(
             "The lags of MisclassifiedProbit weight the true choices, not the latent outcome. Use ObservedLag or "
