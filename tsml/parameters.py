@@ -3,7 +3,6 @@
 Any step of any optimiser therefore leaves them valid.
 """
 
-import difflib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from tsml.exceptions import SpecificationError
+from tsml.settings import not_a_parameter
 
 
 class Domain:
@@ -313,9 +313,7 @@ class Parameters:
         given = {}
         for name, value in values.items():
             if name not in self.position:
-                near = difflib.get_close_matches(str(name), self.names, n=1)
-                hint = f"Did you mean {near[0]!r}?" if near else f"The parameters are {', '.join(self.names)}."
-                raise SpecificationError(f"{what} names {name!r}, which is not a parameter of this model. {hint}")
+                raise not_a_parameter(what, name, self.names)
             try:
                 given[name] = float(value)
             except (TypeError, ValueError):

@@ -1,5 +1,6 @@
 """Checks of the numbers and names that configure a module or a fit."""
 
+import difflib
 import inspect
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -20,6 +21,19 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SpecificationError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def suggestion(name: Any, known: Collection[str], otherwise: str = "", *, quote: bool = False) -> str:
+    """The known name that is closest to a mistyped one; or else `otherwise`, by default the list of them."""
+    near = difflib.get_close_matches(str(name), list(known), n=1)
+    if near:
+        return f"Did you mean {repr(near[0]) if quote else near[0]}?"
+    return otherwise or f"Choose from {', '.join(known)}."
+
+
+def not_a_parameter(what: str, name: Any, known: Collection[str]) -> SpecificationError:
+    hint = suggestion(name, known, f"The parameters are {', '.join(known)}.", quote=True)
+    return SpecificationError(f"{what} names {name!r}, which is not a parameter of this model. {hint}")
 
 
 def checked_seed(seed: Any) -> int:

@@ -6,10 +6,11 @@ name: keane_8a
 description: Keane and Sauer's Table 8, an effect, E = 0.75, an unseen start, and 20% of choices and regressors missing
 periods: 20
 after: {unseen: 10}
-simulator: {draws: 1024}
+simulator: {draws: 2048}
 estimators:
-  default:
+  default: &fit
     model: {first_period: 1}
+  corrected: *fit  # the same fit, with the correction that it inherits
 published:
   default:
     Intercept: {mean: -0.0986, sd: 0.0303}

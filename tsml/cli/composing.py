@@ -3,7 +3,6 @@
 Hydra's override grammar rejects formulas and many paths, so free text goes around it, as typed.
 """
 
-import difflib
 import re
 import sys
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tsml.exceptions import SpecificationError
+from tsml.settings import suggestion
 
 # By the last part of a key, so that initial.formula is free text too.
 _TEXT = {"data", "formula", "columns", "unit", "time", "weights", "offset", "cluster", "out", "result", "address"}
@@ -142,8 +142,7 @@ def _place(config: dict[str, Any], path: list[str], value: Any, command: str) ->
         return
     for depth, key in enumerate(path):
         if not isinstance(node, dict) or key not in node:
-            near = difflib.get_close_matches(key, list(node) if isinstance(node, dict) else [], n=1)
-            hint = f"Did you mean {near[0]}?" if near else f"See `tsml {command} --help`."
+            hint = suggestion(key, node if isinstance(node, dict) else (), f"See `tsml {command} --help`.")
             raise SpecificationError(f"{'.'.join(path)} is not a setting with these choices. {hint}")
         if depth < len(path) - 1:
             node = node[key]

@@ -61,24 +61,30 @@ def _differences(objective: Objective, point: Point, basis: np.ndarray, central:
     return Curvature(sizes, basis @ vectors)
 
 
+def by_cluster(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """The sums of the units' rows within each cluster. Without clusters, each unit is its own."""
+    if clusters is None:
+        return rows
+    totals = np.zeros((clusters.max() + 1, rows.shape[1]))
+    np.add.at(totals, clusters, rows)
+    return totals
+
+
 def covariance_root(
-    kind: str, curvature: Curvature, scores: np.ndarray, objective: Objective, clusters: np.ndarray | None
+    kind: str, curvature: Curvature, scores: np.ndarray, weights: np.ndarray | None, clusters: np.ndarray | None
 ) -> np.ndarray:
     """A (P, m) matrix whose outer product is the covariance of the stored parameters.
 
-    The sandwich has the factor G/(G−1) for G units or clusters. The other two read weights as frequencies.
+    The curvature is that with the weights scaled to average 1. The sandwich has the factor G/(G−1) for G units or
+    clusters. The other two read weights as frequencies.
     """
-    root, weights = curvature.root, objective.weights[:, None]
-    scores = scores @ root
+    root, column = curvature.root, np.ones((1, 1)) if weights is None else weights[:, None]
+    scores, scale = scores @ root, column.mean()
     if kind == "hessian":
-        return root / np.sqrt(objective.weight_scale)
+        return root / np.sqrt(scale)
     if kind == "opg":
-        sizes, vectors = np.linalg.eigh(scores.T @ (weights * scores) * objective.weight_scale)
-        return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * objective.weight_scale, sizes, np.nan))
-    scores = scores * weights
-    if clusters is not None:
-        totals = np.zeros((clusters.max() + 1, scores.shape[1]))
-        np.add.at(totals, clusters, scores)
-        scores = totals
+        sizes, vectors = np.linalg.eigh(scores.T @ (column * scores))
+        return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * scale, sizes, np.nan))
+    scores = by_cluster(scores * (column / scale), clusters)
     sizes, vectors = np.linalg.eigh(scores.T @ scores * (len(scores) / max(len(scores) - 1, 1)))
     return root @ vectors * np.sqrt(sizes.clip(0))

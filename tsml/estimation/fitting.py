@@ -145,7 +145,7 @@ def _estimates(
     second_peaks = diagnosis.other_peaks(search, top, others)
     parameters.raw = survey.point.x
     jacobian = parameters.jacobian()
-    root = covariance_root(options.cov_type, top.curvature, survey.scores, objective, clusters)
+    root = covariance_root(options.cov_type, top.curvature, survey.scores, objective.model.weights, clusters)
     verdict = diagnosis.judge(search, top, jacobian, optimizer.tolerance)
     natural = jacobian @ root
     natural[parameters.held | verdict.undetermined] = np.nan

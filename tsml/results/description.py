@@ -11,4 +11,5 @@ class Description:
     dropped: dict[str, int]  # rows that are not observations, by reason
     left_out: dict[str, str]  # columns, with the reason
     outcome: str = ""
-    components: list[str] = field(default_factory=list)  # variances whose zero removes a part of the errors
+    components: list[str] = field(default_factory=list)  # parameters whose bound removes a part of the model
+    bounds: dict[str, float] = field(default_factory=dict)  # of the components whose bound is not 0

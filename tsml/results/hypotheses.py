@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from tsml.exceptions import SpecificationError
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates
-from tsml.results.restrictions import Expression, linearise, parse_restrictions
+from tsml.results.restrictions import Difference, linearise, parse_restrictions
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,9 +28,9 @@ class Test:
         return f"{self.name}: {self.statistic:.4f}, p = {self.p:.4g} by {self.distribution}"
 
 
-def spread(function: Expression, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the parameters and its delta-method covariance."""
-    value, slopes = linearise(function, estimates.values)
+def spread(differences: list[Difference], estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
+    """Functions of the parameters and their delta-method covariance."""
+    value, slopes = linearise(differences, estimates.names, estimates.values)
     unknown = np.isnan(estimates.covariance.diagonal()) & ~np.isin(estimates.names, estimates.fixed)
     if slopes[:, unknown].any():
         name = np.array(estimates.names)[unknown & slopes.any(0)][0]
@@ -56,7 +56,7 @@ def wald(text: str | Sequence[str], estimates: Estimates) -> Test:
 def likelihood_ratio(*fits: tuple[int, Estimates, Description]) -> Test:
     """Of two nested fits, each with its number of estimated parameters.
 
-    With one variance at zero under the null, the statistic is an equal mixture of χ²(df − 1) and χ²(df)
+    With one parameter at its bound under the null, the statistic is an equal mixture of χ²(df − 1) and χ²(df)
     (Self and Liang). With more, that mixture is an upper bound on the p-value (Kodde and Palm).
     """
     (small, null, null_text), (large, full, full_text) = sorted(fits, key=lambda fit: fit[0])
@@ -75,7 +75,9 @@ def likelihood_ratio(*fits: tuple[int, Estimates, Description]) -> Test:
 
     def live(estimates: Estimates, text: Description) -> int:
         values = dict(zip(estimates.names, estimates.values, strict=True))
-        return sum(not (name in estimates.fixed and values[name] == 0) for name in text.components)
+        return sum(
+            not (name in estimates.fixed and values[name] == text.bounds.get(name, 0)) for name in text.components
+        )
 
     boundary, statistic = max(0, live(full, full_text) - live(null, null_text)), max(statistic, 0.0)
     p, distribution = float(chdtrc(df, statistic)), f"chi2({df})"

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from tsml.exceptions import SpecificationError
 from tsml.files import write_atomically
+from tsml.parameters import Parameters
 from tsml.results import hypotheses, plots, refitting, report, storage
-from tsml.results.delta import delta
+from tsml.results.delta import delta, stored_root
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
 from tsml.results.restrictions import parse_expression
@@ -171,22 +172,42 @@ class Result:
             texts = [expressions] if isinstance(expressions, str) else expressions
             expressions = dict(zip(texts, texts, strict=True))
         functions = [parse_expression(text, self._estimates.names) for text in expressions.values()]
-        found = [hypotheses.spread(function, self._estimates) for function in functions]
+        found = [hypotheses.spread([function], self._estimates) for function in functions]
         values, variances = np.array([(value.item(), variance.item()) for value, variance in found]).reshape(-1, 2).T
         return tidy_table(list(expressions), values, np.sqrt(variances), alpha)
 
     def lr_test(self, other: "Result") -> hypotheses.Test:
-        """Against a nested fit of the same rows, with the right mixture where one of them lacks a variance."""
+        """Against a nested fit of the same rows, with the right mixture where one has a parameter at its bound."""
         if not isinstance(other, Result):
             raise SpecificationError(f"lr_test needs the result of another fit, not {other!r}.")
         return hypotheses.likelihood_ratio(
             *((fit._estimated, fit._estimates, fit._description) for fit in (self, other))
         )
 
-    def _refitter(self) -> refitting.Refitter:
+    def _again(self) -> dict[str, Any]:
         if self._options is None:
             raise SpecificationError("A loaded result holds no data, and this needs them. Fit the model again.")
-        return refitting.Refitter(self._model, self._options, list(self._estimates.corners))
+        return self._options
+
+    def _refitter(self) -> refitting.Refitter:
+        return refitting.Refitter(self._model, self._again(), list(self._estimates.corners))
+
+    def bias(self) -> pd.Series:
+        """Each estimate's small-sample bias, to order 1/units: `params - bias()` is corrected for it.
+
+        A parameter that is fixed or at a corner is taken as given, and has 0. The simulator's own bias is not in it.
+        """
+        options, estimates, parameters = self._again(), self._estimates, Parameters(self._model)
+        if not self.converged:
+            raise SpecificationError("The bias needs a fit that converged. See the notes.")
+        root, found = stored_root(parameters, estimates), np.zeros(len(parameters.names))
+        if root.size:
+            found = self._model.bias(root, options["simulator"], options["seed"], estimates.cov_type, estimates.cluster)
+        return self._series(self._expansion() @ found[~parameters.hidden], "bias")
+
+    def _expansion(self) -> np.ndarray:
+        """The slopes of `params` in the model's own parameters."""
+        return np.eye(len(self._estimates.names))
 
     def profile(self, name: str, *, values: Sequence[float] | None = None, alpha: float = 0.05) -> refitting.Profile:
         """The profile likelihood of a parameter, with its `interval`, `table` and `plot()`."""

@@ -1,7 +1,6 @@
 """Which estimators can fit many replications at once, and their records when they do."""
 
 from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ def default_size(rows: int, estimators: list[Estimator]) -> int:
 
 def guide(estimator: Estimator, frames: list[Any]) -> lockstep.Guide | None:
     """From the first two replications: the starting values for all, or None if the estimator cannot be batched."""
-    if estimator.hook is not None or estimator.sampling is not None:
+    if estimator.hook is not None or estimator.sampling is not None or estimator.correct_bias:
         return None
     options = fitting.Options(**estimator.options)
     plain = options.optimizer == "lbfgs" or (
@@ -116,8 +115,7 @@ def fit(
     records, names, hidden = {}, guide.names, stack.parameters.hidden
     natural = stack.natural(np.array([peak.x for peak in peaks.values()]))
     for (row, peak), values, jacobian in zip(peaks.items(), *natural, strict=True):
-        unweighted: Any = SimpleNamespace(weights=np.ones(len(peak.scores)), weight_scale=1.0)
-        root = jacobian @ covariance_root(options.cov_type, peak.curvature, peak.scores, unweighted, None)
+        root = jacobian @ covariance_root(options.cov_type, peak.curvature, peak.scores, None, None)
         root[~guide.free] = np.nan
         errors = np.linalg.norm(root, axis=1)
         terms = {name: normal_row(values[k], errors[k]) for k, name in enumerate(names) if not hidden[k]}

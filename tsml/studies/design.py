@@ -6,9 +6,9 @@ from numbers import Real
 from typing import Any
 
 from tsml.exceptions import SpecificationError
-from tsml.settings import whole_number
+from tsml.results.expressions import Expression
+from tsml.settings import suggestion, whole_number
 from tsml.studies import sources
-from tsml.studies.expressions import Expression
 from tsml.studies.sources import DATA, FIT, LABELS, MODEL
 
 MAX_ROWS = 100_000_000
@@ -18,7 +18,7 @@ _GROUPS = ("model", "errors", "lags", "initial", "correlated", "simulator", "opt
 def refuse_unknown(settings: Mapping[str, Any], known: Collection[str], where: str) -> None:
     for key in settings:
         if key not in known:
-            raise SpecificationError(f"{where} has no setting {key!r}. {sources.hint(key, known)}")
+            raise SpecificationError(f"{where} has no setting {key!r}. {suggestion(key, known)}")
 
 
 def section(settings: Mapping[str, Any], key: str, where: str = "The design's") -> dict[str, Any]:
@@ -66,7 +66,7 @@ class Design:
             self.periods = whole_number("The design's periods", settings["periods"], 1, limit)
         axes = {"unit": "id", "time": "time"} if self.periods else {}
         self.shared = expanded({"model": "tobit"} | axes | {k: settings[k] for k in (*MODEL, *FIT) if k in settings})
-        self.derived = {name: Expression(name, text) for name, text in section(settings, "derived").items()}
+        self.derived = {name: Expression(text, label=name) for name, text in section(settings, "derived").items()}
         self.truth = numbers(settings, "truth")
         self.estimators = section(settings, "estimators") if "estimators" in settings else {"default": {}}
         if not self.estimators:
@@ -80,7 +80,7 @@ class Design:
             if estimator not in (self.settings.get("estimators") or self.estimators):
                 raise SpecificationError(
                     f"published names {estimator!r}, which is not an estimator. "
-                    f"{sources.hint(estimator, self.estimators)}"
+                    f"{suggestion(estimator, self.estimators)}"
                 )
             terms = section(tables, estimator, "The published table")
             terms = {term: row if isinstance(row, Mapping) else {"mean": row} for term, row in terms.items()}

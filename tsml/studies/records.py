@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from tsml.exceptions import SpecificationError, TsmlError
-from tsml.studies.expressions import Expression
+from tsml.results.expressions import Expression
 
 Z95 = float(ndtri(0.975))
 FIELDS = ("estimate", "std_error", "lower", "upper")
@@ -45,10 +45,8 @@ def delta_terms(
         if values.keys() >= set(expression.names):
             error = math.nan
             if covariance is not None:
-                slopes = dict(zip(expression.names, expression.gradient(values), strict=True))
-                used = [k for k, own in enumerate(names) if own in slopes and covariance[k, k] > 0]
-                slope = np.array([slopes[names[k]] for k in used])
-                error = math.sqrt(max(slope @ covariance[np.ix_(used, used)] @ slope, 0)) or math.nan
+                slope, known = expression.gradient(values, names), covariance.diagonal() > 0
+                error = math.sqrt(max(slope[known] @ covariance[np.ix_(known, known)] @ slope[known], 0)) or math.nan
             terms[name] = normal_row(expression(values), error)
     return terms
 
@@ -72,6 +70,16 @@ def read_terms(result: Any, derived: Mapping[str, Expression]) -> tuple[Terms, C
     else:
         terms |= delta_terms(derived, values, [], None)
     return terms, getattr(estimates, "corners", ())
+
+
+def corrected(terms: Terms, result: Any, derived: Mapping[str, Expression]) -> Terms:
+    """A fit's terms less their small-sample bias. A derived one has that of its arguments, and of its own curvature."""
+    bias, values = result.bias(), result._estimates.constants | dict(result.params)
+    names, covariance, shifts = list(bias.index), result.cov_params().to_numpy(), dict(bias)
+    for name in terms.keys() - shifts.keys():
+        function = derived[name]
+        shifts[name] = function.gradient(values, names) @ bias + function.curvature(values, names, covariance) / 2
+    return {name: normal_row(row[0] - shifts[name], row[1]) for name, row in terms.items()}
 
 
 def _own_terms(table: Any) -> Terms:

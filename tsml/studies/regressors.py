@@ -9,9 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from tsml.exceptions import SpecificationError
-from tsml.settings import one_of, whole_number
+from tsml.settings import one_of, suggestion, whole_number
 from tsml.studies.hooks import Hook, is_hook
-from tsml.studies.sources import hint
 
 CONTEXT = ("rng", "units", "periods", "truth")
 
@@ -63,7 +62,9 @@ class Process:
             function = PROCESSES[one_of(f"{where}'s process", settings.pop("process", None), PROCESSES)]
             known = [key for key in inspect.signature(function).parameters if key not in CONTEXT]
             for key in settings.keys() - set(known):
-                raise SpecificationError(f"{where} has no setting {key!r}. {hint(key, [*known, 'level', 'fixed'])}")
+                raise SpecificationError(
+                    f"{where} has no setting {key!r}. {suggestion(key, [*known, 'level', 'fixed'])}"
+                )
             # The nested processes of ar1 are its to build.
             nested = {key: settings.pop(key) for key in ("innovation", "start") if key in settings}
             self.hook = Hook(settings | {"_target_": function}, where, CONTEXT)

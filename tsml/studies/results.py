@@ -12,7 +12,8 @@ import pandas as pd
 from tsml.exceptions import SpecificationError
 from tsml.files import csv_text, write_atomically
 from tsml.results.summary import Summary
-from tsml.studies import sources, tables
+from tsml.settings import suggestion
+from tsml.studies import tables
 from tsml.studies.records import Record
 from tsml.studies.summary import replication_table, summary_table
 
@@ -64,7 +65,7 @@ class StudyResults:
         terms = known[:_MAX_PANELS] if terms is None else [terms] if isinstance(terms, str) else list(terms) or [""]
         for term in terms:
             if term not in known:
-                raise SpecificationError(f"The study has no term {term!r}. {sources.hint(term, known)}")
+                raise SpecificationError(f"The study has no term {term!r}. {suggestion(term, known)}")
         table = self.replications[~self.replications["failed"].astype(bool)]
         table = table[np.isfinite(table["estimate"].to_numpy(float))]
         columns = math.ceil(len(terms) / math.ceil(len(terms) / 4))

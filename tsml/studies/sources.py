@@ -1,11 +1,10 @@
 """A design's settings from a name, a file or a mapping, merged as Hydra merges them."""
 
 import copy
-import difflib
 import inspect
 import os
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import cache, partial
 from importlib import resources
 from pathlib import Path
@@ -18,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tsml.configuration import MODEL_KEYS
 from tsml.exceptions import SpecificationError
+from tsml.settings import suggestion
 
 # The keys of a design.
 MODEL = ("model", "formula", *MODEL_KEYS)
@@ -34,11 +34,6 @@ def choices(group: str) -> list[str]:
     return sorted(path.stem for path in _folder(group).glob("*.yaml"))
 
 
-def hint(name: Any, known: Collection[str]) -> str:
-    near = difflib.get_close_matches(str(name), list(known), n=1)
-    return f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(known)}."
-
-
 def choice(group: str, name: str) -> Any:
     """The settings in configs/<group>/<name>.yaml."""
     return copy.deepcopy(_choice(group, name))
@@ -47,7 +42,7 @@ def choice(group: str, name: str) -> Any:
 @cache
 def _choice(group: str, name: str) -> Any:
     if name not in choices(group):
-        raise SpecificationError(f"There is no {group} {name!r}. {hint(name, choices(group))}")
+        raise SpecificationError(f"There is no {group} {name!r}. {suggestion(name, choices(group))}")
     return _resolved(read(_folder(group) / f"{name}.yaml"))
 
 
@@ -89,7 +84,7 @@ def _inherit(content: dict[str, Any], folder: Path, children: tuple[Path, ...]) 
             stem = str(name).removesuffix(".yaml")
             path = next((p for home in (folder, _folder("design")) if (p := home / f"{stem}.yaml").is_file()), None)
             if path is None:
-                raise SpecificationError(f"`defaults` names no design: {name!r}. {hint(name, choices('design'))}")
+                raise SpecificationError(f"`defaults` names no design: {name!r}. {suggestion(name, choices('design'))}")
             base = merged(base, read(path, children))
     if folder != _folder("design") and not content.keys().isdisjoint((*DATA, *MODEL)):
         base.pop("published", None)  # those figures are for other data

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsml.exceptions import SpecificationError, TsmlError
 from tsml.files import csv_text, write_atomically
-from tsml.settings import checked_seed, one_of, whole_number
+from tsml.settings import checked_seed, one_of, suggestion, whole_number
 from tsml.studies import backends, batching, journal, progress, sources, work
 from tsml.studies.design import Design
 from tsml.studies.estimators import Estimator
@@ -59,7 +59,7 @@ class Study:
         chosen = list(estimators or known) if isinstance(estimators, list | tuple | None) else [estimators]
         for name in chosen:
             if not isinstance(name, str) or name not in known:
-                raise SpecificationError(f"The design has no estimator {name!r}. {sources.hint(name, known)}")
+                raise SpecificationError(f"The design has no estimator {name!r}. {suggestion(name, known)}")
         self._estimators = [Estimator(name, self._design) for name in known if name in chosen]
 
     def simulate(self, replication: int = 0) -> Any:
@@ -125,7 +125,7 @@ class Study:
                     for name in set(expression.names).difference(known):
                         raise SpecificationError(
                             f"The derived parameter {term} uses {name!r}, which is not a parameter. "
-                            f"{sources.hint(name, known)}"
+                            f"{suggestion(name, known)}"
                         )
         return first
 

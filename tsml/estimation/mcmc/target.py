@@ -1,6 +1,5 @@
 """The posterior that is to be sampled: the free parameters, their starting values and their priors."""
 
-import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from tsml.estimation.mcmc.priors import Flat, InverseGamma, Normal, Prior, round
 from tsml.estimation.protocol import Estimable
 from tsml.exceptions import SpecificationError
 from tsml.parameters import Parameters, Positive, Real, Variance
+from tsml.settings import not_a_parameter
 
 OTHERS = "*"  # in `prior`, all the parameters that are not named
 _WEAK = 10.0  # a default prior's standard deviation, in units of the largest value that the data suggest
@@ -154,9 +154,7 @@ def _given(parameters: Parameters, prior: Any) -> tuple[dict[str, tuple[str, Pri
     given: dict[str, tuple[str, Prior]] = {}
     for label in (label for label in prior if label != OTHERS):
         if label not in known:
-            near = difflib.get_close_matches(str(label), known, n=1)
-            hint = f"Did you mean {near[0]!r}?" if near else f"The parameters are {', '.join(parameters.names)}."
-            raise SpecificationError(f"prior names {label!r}, which is not a parameter of this model. {hint}")
+            raise not_a_parameter("prior", label, known)
         name, own = known[label], priors.as_prior(label, prior[label])
         k = parameters.position[name]
         domain = parameters.domains[k]

@@ -44,5 +44,7 @@ def describe(model: MisclassifiedProbit) -> Description:
     title = f"{'Dynamic probit' if model.lags.order else 'Panel probit'} with misreported choices"
     own = [Parameters(part) for part in model.errors.terms() if not isinstance(part, Unstructured)]
     components = [name for part in own for name, kind in zip(part.names, part.of_kind(Variance), strict=True) if kind]
+    components += Parameters(model.reporting).names
+    bounds = {"report_accuracy": 1.0} if model.reporting.blends else {}
     dropped, left_out = dict(sample.dropped), dict(model.recipe.left_out)
-    return Description(title, facts, sections, dropped, left_out, model.recipe.outcomes[0], components)
+    return Description(title, facts, sections, dropped, left_out, model.recipe.outcomes[0], components, bounds)
