@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"exceptions", ""},
-    {"parameters", "settings", "files", "threads"},
+    {"parameters", "settings", "files", "threads", "progress"},
     {"data"},
     {"simulators"},
     {"outcomes", "lags", "errors"},

@@ -9,7 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "data.files": ["read_table"],
+    "data.files.reading": ["read_table"],
     "data.panel": ["Panel"],
     "errors.base": ["ErrorStructure"],
     "errors.effects": ["RandomEffect", "RandomSlope", "TimeVaryingEffect"],
@@ -30,7 +30,7 @@ _MODULES = {
     "models.planning": ["plan"],
     "parameters": ["Between", "Positive", "Real", "Variance"],
     "results.comparison": ["compare"],
-    "results.posterior": ["Posterior"],
+    "results.bayes.posterior": ["Posterior"],
     "results.result": ["Result"],
     "simulators.composite": ["Marginal", "Pairwise"],
     "simulators.frequency": ["Frequency"],

@@ -258,6 +258,10 @@ class Parameters:
             for _, tensor, span in self.spans():
                 tensor.copy_(source[span].view(tensor.shape))
 
+    def natural(self) -> list[Tensor]:
+        """Each parameter as a differentiable scalar."""
+        return [entry for owner, key in self._slots for entry in getattr(owner, key).reshape(-1)]
+
     def values(self) -> dict[str, float]:
         with torch.no_grad():
             natural = flatten(getattr(owner, key) for owner, key in self._slots)

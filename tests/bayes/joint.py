@@ -15,7 +15,7 @@ from tsml.estimation.mcmc import sampling
 from tsml.estimation.mcmc.compiled import CompiledChain
 from tsml.estimation.mcmc.general import Batches, GeneralChain
 from tsml.estimation.mcmc.layout import Layout
-from tsml.results.posterior_diagnostics import variance_of_mean
+from tsml.results.bayes.diagnostics import variance_of_mean
 
 N, IG = tsml.Normal, tsml.InverseGamma
 SLOPES = {"Intercept": N(0.2, 0.5), "x": N(0.5, 0.5)}

@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import tsml
 from tsml.cli import main
-from tsml.results import posterior_diagnostics
+from tsml.results.bayes import diagnostics
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "posterior_v1.json"
 QUICK = {"draws": 400, "warmup": 100, "chains": 2}
@@ -100,8 +100,8 @@ def test_chains_begin_on_the_peaks_that_matter(more, signs):
 def test_gewekes_statistics_match_coda():
     """coda::spectrum0.ar, and the z of the first 50 and last 250 values from it."""
     series = signal.lfilter([1], [1, -0.7], np.sin(np.arange(1.0, 501) ** 2))
-    assert posterior_diagnostics.variance_of_mean(series) == pytest.approx(0.0100900297871, rel=1e-9)
-    assert posterior_diagnostics.geweke(series) == pytest.approx(-2.21342154581, rel=1e-9)
+    assert diagnostics.variance_of_mean(series) == pytest.approx(0.0100900297871, rel=1e-9)
+    assert diagnostics.geweke(series) == pytest.approx(-2.21342154581, rel=1e-9)
 
 
 def test_diagnostics_of_known_chains():
@@ -109,10 +109,10 @@ def test_diagnostics_of_known_chains():
     rng = np.random.default_rng(0)
     values = signal.lfilter([0.8], [1, -0.6], rng.standard_normal((4, 10_000, 2)), axis=1)
     values[0, :, 1] += 1.5
-    table = posterior_diagnostics.diagnostics(["good", "stuck"], values)
+    table = diagnostics.diagnostics(["good", "stuck"], values)
     np.testing.assert_allclose(table.loc["good", ["nse", "ess_bulk"]], [0.01, 10_000], rtol=0.15)
-    assert "disagree on stuck (" in posterior_diagnostics.alarms(table)[0]
-    assert posterior_diagnostics.clearly_mixed(values[..., :1]) and not posterior_diagnostics.clearly_mixed(values)
+    assert "disagree on stuck (" in diagnostics.alarms(table)[0]
+    assert diagnostics.clearly_mixed(values[..., :1]) and not diagnostics.clearly_mixed(values)
 
 
 def test_short_chains_warn(model):

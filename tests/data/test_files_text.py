@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tsml.data.files import read_table
+from tsml.data.files.reading import read_table
 from tsml.data.table import build_table
 from tsml.exceptions import DataError, SpecificationError, TsmlWarning
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tsml.data.formulas import Terms, as_numbers, build_terms, complete_rows, evaluate, split_formula
+from tsml.data.formulas.terms import Terms, as_numbers, build_terms, complete_rows, evaluate, split_formula
 from tsml.data.table import build_table
 from tsml.exceptions import DataError, SpecificationError
 

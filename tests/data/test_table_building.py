@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsml.data.formulas import build_terms, complete_rows, evaluate
+from tsml.data.formulas.terms import build_terms, complete_rows, evaluate
 from tsml.data.table import build_table
 from tsml.exceptions import DataError, SpecificationError
 
@@ -140,5 +140,5 @@ def test_numeric_gives_the_row_of_a_bad_value(value, message):
 
 
 def test_the_data_modules_do_not_import_torch():
-    code = "import sys, tsml.data.files, tsml.data.formulas; sys.exit('torch' in sys.modules)"
+    code = "import sys, tsml.data.files.reading, tsml.data.formulas.terms; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

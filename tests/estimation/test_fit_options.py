@@ -6,6 +6,8 @@ import pytest
 from oracle import PANEL, tobit_panel
 
 import tsml
+from tsml.estimation import curvature
+from tsml.estimation.objective import Objective
 
 DATA = tobit_panel(200, 4, rho=0.3).assign(region=lambda d: d["id"] // 5, w=lambda d: 1 + d["id"] % 3)
 
@@ -139,3 +141,20 @@ def test_progress_goes_to_standard_error(model, capsys):
     model.fit(progress=True)
     printed = capsys.readouterr()
     assert printed.out == "" and "log-likelihood" in printed.err
+
+
+@pytest.mark.parametrize("errors", [tsml.RandomEffect() + tsml.IID(), tsml.RandomEffect() + tsml.AR1()])
+def test_the_hessian_by_periods_equals_that_by_parameters(errors, monkeypatch):
+    """With more regressors than periods, on an unbalanced, weighted panel with one coefficient held."""
+    data = tobit_panel(200, 4).sample(frac=0.9, random_state=0)
+    data = data.assign(**dict(zip("abcdefg", np.random.default_rng(5).normal(size=(7, len(data))), strict=True)))
+    data["w"] = 1 + data[PANEL["unit"]] % 3
+    model = tsml.Tobit("y ~ x + a + b + c + d + e + f + g", data, **PANEL, errors=errors, weights="w")
+    calls, by_periods = [], Objective.index_curvature
+    monkeypatch.setattr(Objective, "index_curvature", lambda *given: calls.append(1) or by_periods(*given))
+    quick = model.fit(cov_type="hessian", fixed={"b": 0})
+    monkeypatch.setattr(curvature, "_through_index", lambda objective, basis: np.zeros(basis.shape[1], dtype=bool))
+    plain = model.fit(cov_type="hessian", fixed={"b": 0})
+    assert calls
+    scale = np.outer(plain.std_errors, plain.std_errors)
+    np.testing.assert_allclose(quick.cov_params() / scale, plain.cov_params() / scale, atol=1e-4)

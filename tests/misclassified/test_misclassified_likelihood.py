@@ -8,7 +8,7 @@ from misclassified.oracle import KEYS, TRUTH, dynamic, frame, simulated
 
 import tsml
 from tsml.parameters import Parameters, flatten
-from tsml.simulators.misreport_cells import ReportCells
+from tsml.simulators.misreported.cells import ReportCells
 
 BASE = {"Intercept": -0.3, "x": 0.8}
 DECAY = {"decay_weight": 1.4, "decay_rate": 0.5}

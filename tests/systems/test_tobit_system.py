@@ -290,3 +290,12 @@ def test_mistakes_are_explained(data, formulas, options, message):
     data = data.assign(early=data.a.where(data.index < 300), late=data.b.where(data.index >= 300), none=np.nan)
     with pytest.raises(tsml.TsmlError, match=message):
         tsml.TobitSystem(formulas, data, **options).fit()
+
+
+def test_simulated_noise_is_not_the_stream_that_drew_the_regressors():
+    """Independent columns of 500 rows have correlations with the standard error 0.045."""
+    x = np.random.default_rng(0).standard_normal((500, 2))
+    empty = pd.DataFrame({"x": x[:, 0], "z": x[:, 1], "a": np.nan, "b": np.nan})
+    params = {"a:x": 0, "b:z": 0, "var(a)": 1, "var(b)": 1, "corr(a,b)": 0}
+    drawn = tsml.TobitSystem(["a ~ 0 + x", "b ~ 0 + z"], empty, censored=False).simulate(params, seed=0)
+    assert drawn.corr().loc[["a", "b"], ["x", "z"]].abs().max().max() < 0.18

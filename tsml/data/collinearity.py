@@ -12,11 +12,24 @@ _CHUNK = 100_000
 
 @serial_blas()
 def triangle(matrix: np.ndarray) -> np.ndarray:
-    """A square upper triangular R with RᵀR = matrixᵀ matrix, without squaring the condition number."""
+    """A square upper triangular R with RᵀR = matrixᵀ matrix, accurate for ill-conditioned matrices too."""
+    if len(matrix) > 10 * matrix.shape[1] > 0 and (quick := _from_products(matrix)) is not None:
+        return quick
     result: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix) if matrix.shape[1] else 0, _CHUNK):
         result = np.linalg.qr(np.concatenate([result, matrix[start : start + _CHUNK]]), mode="r")
     return result
+
+
+@np.errstate(all="ignore")
+def _from_products(matrix: np.ndarray) -> np.ndarray | None:
+    """By Cholesky, which is several times faster than QR; None where it would lose more than six digits."""
+    products = matrix.T @ matrix
+    lengths = np.sqrt(products.diagonal())
+    scaled = products / lengths / lengths[:, None]
+    if not (np.isfinite(scaled).all() and lengths.min() > 1e-100 and np.linalg.eigvalsh(scaled)[0] > 1e-6):
+        return None
+    return np.linalg.cholesky(scaled).T * lengths
 
 
 def dependencies(matrix: np.ndarray) -> dict[int, list[int]]:

@@ -6,7 +6,7 @@ import difflib
 import os
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,17 @@ class Table:
     def resolve(self, name: str) -> str:
         """The column that `name` means, allowing for letter case and spaces where only one matches."""
         return _resolve(name, self.frame.columns)
+
+    def has(self, name: str | None) -> bool:
+        try:
+            return name is not None and bool(self.resolve(name))
+        except DataError:
+            return False
+
+    def with_empty(self, names: list[str]) -> Table:
+        """With a missing value in every row of those columns that it lacks."""
+        absent = [name for name in names if not self.has(name)]
+        return replace(self, frame=self.frame.assign(**dict.fromkeys(absent, np.nan)))
 
     def numeric(self, name: str) -> np.ndarray:
         """(n,) float64 with NaN where missing. A word or an infinite value is an error that gives the row."""
@@ -127,7 +138,7 @@ def _as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        from tsml.data.files import read_table
+        from tsml.data.files.reading import read_table
 
         return read_table(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):

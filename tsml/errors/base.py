@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tsml.data.panel import Panel
 from tsml.exceptions import SpecificationError
-from tsml.parameters import Component
+from tsml.parameters import Component, Parameters, Variance
 
 
 class ErrorStructure(Component):
@@ -93,6 +93,19 @@ class Independent(ErrorStructure):
 def root(variance: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero, not NaN."""
     return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+
+
+def sd_name(variance: str) -> str:
+    """effect_sd for effect_var, and sd(1981) for var(1981)."""
+    return variance.replace("var", "sd", 1) if "var" in variance else f"sd({variance})"
+
+
+def standard_deviations(module: nn.Module) -> dict[str, Tensor]:
+    """The root of each variance that does more than set the scale."""
+    own = Parameters(module)
+    shown = own.of_kind(Variance) & ~own.hidden
+    entries = zip(own.names, own.natural(), shown, strict=True)
+    return {sd_name(name): root(value) * (value > 0) for name, value, wanted in entries if wanted}
 
 
 def cholesky(covariance: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def measure(objective: Objective, survey: Survey) -> Noise:
 
 def errors(noise: Noise, root: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """(P,) the error in each estimate, given a root of the inverse Hessian."""
-    return np.linalg.norm((noise.score @ root) @ (jacobian @ root).T, axis=0)
+    return np.linalg.norm(noise.score @ (root @ (jacobian @ root).T), axis=0)
 
 
 def worst_share(simulation_errors: np.ndarray, std_errors: np.ndarray) -> float:
@@ -49,8 +49,12 @@ def worst_share(simulation_errors: np.ndarray, std_errors: np.ndarray) -> float:
     return float((simulation_errors[usable] / std_errors[usable]).max(initial=0))
 
 
-def enough(simulator: Simulator, share: float, noise: Noise) -> int:
+def needed(simulator: Simulator, noise: Noise, root: np.ndarray, jacobian: np.ndarray) -> int:
     """The size at which the targets should be met, by doubling; the present one if they are, or at the limit."""
+    # A tenth in hand, as the sandwich's errors may be smaller than those from `root`.
+    share = 1.1 * worst_share(errors(noise, root, jacobian), np.linalg.norm(jacobian @ root, axis=1))
+    if not np.isfinite(share):
+        return simulator.size
     if not simulator.stochastic:
         return min(simulator.size * (1 + (max(share, noise.loglik) > QUADRATURE_TARGET)), MAX_POINTS)
     if share < simulator.target or simulator.size >= simulator.max_size:

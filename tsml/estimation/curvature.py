@@ -22,6 +22,13 @@ class Curvature:
     sizes: np.ndarray  # (free,)
     axes: np.ndarray  # (P, free)
 
+    @classmethod
+    def of(cls, matrix: np.ndarray, basis: np.ndarray) -> "Curvature":
+        """From differences along the columns of `basis`. Where the gradient is undefined, they count as zero."""
+        matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
+        sizes, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        return cls(sizes, basis @ vectors)
+
     @property
     def root(self) -> np.ndarray:
         """A with AAᵀ the inverse, over the directions in which the likelihood falls."""
@@ -49,16 +56,27 @@ def measure(objective: Objective, survey: Survey) -> Curvature:
     return _differences(objective, point, survey.basis, True)
 
 
-@np.errstate(invalid="ignore")  # where the gradient is undefined, the curvature counts as zero
+@np.errstate(invalid="ignore")
 def _differences(objective: Objective, point: Point, basis: np.ndarray, central: bool) -> Curvature:
-    step, rows = 1e-3 if central else 1e-4, []
-    for direction in basis.T:
-        ahead = objective(point.x + step * direction)[1]
-        behind = objective(point.x - step * direction)[1] if central else point.gradient
-        rows.append((behind - ahead) @ basis / (step * (1 + central)))
-    matrix = np.nan_to_num(np.reshape(rows, (len(rows), len(rows))), posinf=0, neginf=0)
-    sizes, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return Curvature(sizes, basis @ vectors)
+    step, matrix = 1e-3 if central else 1e-4, np.zeros((basis.shape[1],) * 2)
+    inner = np.zeros(len(matrix), dtype=bool) if central else _through_index(objective, basis)
+    for k in np.flatnonzero(~inner):
+        ahead = objective(point.x + step * basis[:, k])[1]
+        behind = objective(point.x - step * basis[:, k])[1] if central else point.gradient
+        matrix[k] = (behind - ahead) @ basis / (step * (1 + central))
+    if inner.any():
+        own = basis[objective.linear, inner]
+        # The index moves as far as a step along the first of these directions would move it.
+        size = np.sqrt(np.mean(np.square(objective.model.data.design @ own[:, 0])))
+        matrix[inner] = matrix[:, inner].T
+        matrix[np.ix_(inner, inner)] = objective.index_curvature(point.x, own, step * size)
+    return Curvature.of(matrix, basis)
+
+
+def _through_index(objective: Objective, basis: np.ndarray) -> np.ndarray:
+    """The directions that move only a linear index, if they outnumber the periods: then a pass a period is less."""
+    inner = ~np.delete(basis, objective.linear, 0).any(0)
+    return inner & (inner.sum() > objective.model.data.lengths.max() + 2)
 
 
 def by_cluster(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:

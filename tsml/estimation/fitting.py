@@ -12,12 +12,12 @@ from tsml.estimation.adam import Adam
 from tsml.estimation.curvature import COV_TYPES, covariance_root
 from tsml.estimation.lbfgs import LBFGS, Point
 from tsml.estimation.objective import Objective
-from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Estimable, Start
 from tsml.estimation.search import Search
 from tsml.estimation.sharing import Group
 from tsml.exceptions import SpecificationError, TsmlWarning
 from tsml.parameters import Parameters, flatten
+from tsml.progress import Progress
 from tsml.results.estimates import Estimates
 from tsml.results.result import Result
 from tsml.settings import checked_seed, one_of

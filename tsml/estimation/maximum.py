@@ -8,9 +8,9 @@ from tsml.estimation import accuracy
 from tsml.estimation.adam import Adam, train
 from tsml.estimation.curvature import SADDLE, Curvature, measure
 from tsml.estimation.lbfgs import LBFGS, Point
-from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Start
 from tsml.estimation.search import ROUGH, Search, Survey
+from tsml.progress import Progress
 
 PILOT_UNITS = 20_000
 
@@ -42,6 +42,9 @@ def explore(search: Search, starts: list[Start], optimizer: LBFGS, progress: Pro
             x = search.pilot(x, 1.0).x
         search.release(start.hold)
         peaks.append(search.pilot(x, ROUGH if len(starts) == 1 else ROUGH / 10))
+    if search.objective is not objective and len(peaks) > 1:  # the same peak twice is not worth passes over all units
+        basis, first = search.survey(peaks[0].x).basis, peaks[0]
+        peaks[1:] = [p for p in peaks[1:] if np.linalg.norm(np.linalg.lstsq(basis, p.x - first.x, rcond=None)[0]) > 1]
     if search.objective is not objective or len(peaks) > 1:
         search.climber.pairs.clear()
     search.objective, objective.simulator = objective, final
@@ -87,10 +90,8 @@ def settle(
 
 def _grow(search: Search, noise: accuracy.Noise, root: np.ndarray) -> bool:
     """Enlarge the simulator if it misses its target, given a root of the inverse curvature."""
-    simulator, jacobian = search.objective.simulator, search.parameters.jacobian()
-    share = accuracy.worst_share(accuracy.errors(noise, root, jacobian), np.linalg.norm(jacobian @ root, axis=1))
-    # A tenth in hand, as the sandwich's errors may be smaller than these.
-    size = accuracy.enough(simulator, 1.1 * share, noise)
+    simulator = search.objective.simulator
+    size = accuracy.needed(simulator, noise, root, search.parameters.jacobian())
     search.objective.simulator = simulator.resized(size)
     return size > simulator.size
 

@@ -55,15 +55,19 @@ class Objective:
     @torch.no_grad()
     def replan(self, x: np.ndarray) -> None:
         self.parameters.raw, self.plans = x, None
-        self.plans = [self.simulator.prepare(self._cells(b)[1], seed=self.seed, keys=b.units) for b in self.batches]
+        self.plans = [self._plan(k, self._cells(batch)[1]) for k, batch in enumerate(self.batches)]
+
+    def _plan(self, k: int, cells: Any) -> Any:
+        return (
+            self.plans[k] if self.plans else self.simulator.prepare(cells, seed=self.seed, keys=self.batches[k].units)
+        )
 
     def _evaluate(self, x: np.ndarray) -> Iterator[tuple[Batch, Tensor, Tensor, Tensor]]:
         """For each batch: it, its weights, its index and its units' log-likelihoods."""
         self.parameters.raw = x
         for k, batch in enumerate(self.batches):
             index, cells = self._cells(batch)
-            plan = self.plans[k] if self.plans else self.simulator.prepare(cells, seed=self.seed, keys=batch.units)
-            yield batch, self._weights[k], index, self.simulator.loglik(cells, plan).double()
+            yield batch, self._weights[k], index, self.simulator.loglik(cells, self._plan(k, cells)).double()
 
     @torch.enable_grad()
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -88,6 +92,31 @@ class Objective:
             values[batch.units] = loglik.cpu().numpy()
         return self.group.total(values)
 
+    @property
+    def linear(self) -> slice:
+        """Where the coefficients of a linear index are in the vector; empty for another kind of mean."""
+        own = getattr(self.model.index, "raw_coefficients", None)
+        return next((span for _, tensor, span in self.parameters.spans() if tensor is own), slice(0, 0))
+
+    @torch.enable_grad()
+    def index_curvature(self, x: np.ndarray, basis: np.ndarray, step: float) -> np.ndarray:
+        """Minus the Hessian along the (K, m) columns of `basis`, which move only the coefficients of a linear index.
+
+        Each unit's (T, T) Hessian in its index comes from moving one period's index by `step`, for all units at once.
+        """
+        self.parameters.raw, total = x, np.zeros((basis.shape[1],) * 2)
+        for k, batch in enumerate(self.batches):
+            index, cells = self._cells(batch)
+            plan, slopes = self._plan(k, cells), []
+            for move in step * torch.eye(index.shape[1] + 1).to(index)[:, 1:]:  # the first is no move
+                moved = (index.detach() + move).requires_grad_()
+                loglik = self.simulator.loglik(self.model.cells(batch, moved, self.simulator.form), plan)
+                slopes.append(torch.autograd.grad(self._weights[k] @ loglik, moved)[0])
+            blocks = (slopes[0][:, None] - torch.stack(slopes[1:], 1)) / step
+            whitened = batch.design @ torch.from_numpy(basis).to(index)
+            total += (whitened.flatten(0, 1).T @ (blocks @ whitened).flatten(0, 1)).cpu().numpy()
+        return self.group.total(total)
+
     @torch.enable_grad()
     def scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(N,) unweighted log-likelihoods and their (N, P) gradients.
@@ -96,22 +125,16 @@ class Objective:
         coefficients of a linear index need no pass each: their scores follow from the index's gradient.
         """
         values, scores = np.zeros(self.units), np.zeros((self.units, len(x)))
-        linear = getattr(self.model.index, "raw_coefficients", None)
-        places: list[int] = []
-        tensors, regressors = [], slice(0, 0)
-        for _, tensor, span in self.parameters.spans():
-            if tensor is linear:
-                regressors = span
-            else:
-                tensors.append(tensor)
-                places += range(span.start, span.stop)
+        linear = self.linear
+        others = [(tensor, span) for _, tensor, span in self.parameters.spans() if span != linear]
+        tensors, places = [tensor for tensor, _ in others], [k for _, span in others for k in range(len(x))[span]]
         held = self.parameters.held
         for batch, _, index, loglik in self._evaluate(x):
             seed = torch.ones_like(loglik, requires_grad=True)
             pulled = torch.autograd.grad(seed @ loglik, [index, *tensors], create_graph=True, materialize_grads=True)
             block = np.zeros((len(loglik), len(x)))
-            if linear is not None:
-                block[:, regressors] = (pulled[0].detach()[:, None] @ batch.design)[:, 0].cpu().numpy()
+            if linear.stop:
+                block[:, linear] = (pulled[0].detach()[:, None] @ batch.design)[:, 0].cpu().numpy()
             for place, entry in zip(places, (entry for part in pulled[1:] for entry in part.reshape(-1)), strict=True):
                 if not held[place] and entry.requires_grad:
                     (column,) = torch.autograd.grad(entry, seed, retain_graph=True, materialize_grads=True)

@@ -10,7 +10,7 @@ from tsml.estimation.lbfgs import LBFGS, Climber, Point
 from tsml.estimation.objective import Objective
 from tsml.estimation.protocol import Start
 from tsml.exceptions import EstimationError
-from tsml.parameters import Variance
+from tsml.parameters import Parameters, Variance
 
 ROUGH = 0.05  # gᵀH⁻¹g at which a pilot run stops
 _RUN = 15  # iterations between refreshes
@@ -26,17 +26,24 @@ class Survey:
     basis: np.ndarray  # (P, free)
 
 
+def scales(parameters: Parameters, start: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which parameters have a corner at a stored zero, a large step of each, and the (m, P) prior of `start`.
+
+    The parameters must stand at that data-based start, which tells the size of the variances.
+    """
+    cornered, raw = np.array([domain.corner is not None for domain in parameters.domains], dtype=bool), parameters.raw
+    reach = np.where(cornered & (raw != 0), np.abs(raw), [domain.reach for domain in parameters.domains])
+    prior = np.zeros((len(next(iter(start.prior.values()), ())), len(raw)))
+    for name, column in start.prior.items():
+        prior[:, parameters.position[name]] = column
+    return cornered, reach, prior
+
+
 class Search:
     def __init__(self, objective: Objective, optimizer: LBFGS, start: Start) -> None:
-        """The parameters must stand at the data-based `start`, which tells the size of the variances."""
         self.objective, self.parameters = objective, objective.parameters
-        self.variances = np.array([domain.corner is not None for domain in self.parameters.domains], dtype=bool)
-        raw = np.abs(self.parameters.raw)
-        self.reach = np.where(self.variances & (raw > 0), raw, [domain.reach for domain in self.parameters.domains])
+        self.variances, self.reach, self._prior = scales(self.parameters, start)
         self.climber = Climber(self.reach, self.parameters.of_kind(Variance), optimizer.max_iterations)
-        self._prior = np.zeros((len(next(iter(start.prior.values()), ())), len(raw)))
-        for name, column in start.prior.items():
-            self._prior[:, self.parameters.position[name]] = column
 
     def survey(self, x: np.ndarray) -> Survey:
         values, scores = self.objective.scores(x)

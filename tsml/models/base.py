@@ -36,8 +36,13 @@ class Model(nn.Module):
     data: Sample
     index: nn.Module  # (N, T, K) regressors → (N, T)
     weights: np.ndarray | None = None  # (N,)
+    has_outcome: bool  # false where the outcome is empty, to be simulated or predicted
     result_class = Result
     has_factor_form = False  # whether `cells` can give FactorCells
+
+    @property
+    def outcome_names(self) -> list[str]:
+        raise NotImplementedError
 
     def cells(self, batch: Batch, index: Tensor, form: type[Cells]) -> Cells:
         """The units' distribution and bounds, given `self.index(batch.design)`."""
@@ -73,6 +78,12 @@ class Model(nn.Module):
     @classmethod
     def restore(cls, specification: dict[str, Any]) -> Self:
         """The model without data. Only `at`, `with_data` and `specification` work on it."""
+        model = cls.__new__(cls)
+        Model.__init__(model)
+        model._restore(specification)
+        return model
+
+    def _restore(self, saved: dict[str, Any]) -> None:
         raise NotImplementedError
 
     def with_data(self, data: Any) -> Self:
@@ -95,6 +106,11 @@ class Model(nn.Module):
 
     def simulator(self, simulator: str | Simulator) -> Simulator:
         """The object for a name, checked against this model."""
+        if not self.has_outcome:
+            raise DataError(f"The outcome {' + '.join(self.outcome_names)} is missing in every row. Simulate it first.")
+        return self._choose(simulator)
+
+    def _choose(self, simulator: str | Simulator) -> Simulator:
         chosen = choice.resolve(simulator, self.has_factor_form)
         if chosen.form is FullCells:
             self.refuse_long_units()

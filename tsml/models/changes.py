@@ -6,21 +6,21 @@ Mundlak and Chamberlain terms and the first outcome describe the unit, so they s
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tsml.data.formulas import evaluate
+from tsml.data.formulas.terms import evaluate
 from tsml.data.panel import MAIN
 from tsml.data.table import Table
 from tsml.data.table_values import is_numeric, label_text
 from tsml.exceptions import SpecificationError
 
 if TYPE_CHECKING:
-    from tsml.models.panel import PanelModel
+    from tsml.models.panel_base import PanelBase
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,12 @@ class Change:
     step: np.ndarray | None  # (n,) how far a continuous variable moves between the two; None for a discrete change
 
 
+def lag_name(name: str, k: int) -> str:
+    return f"lag({name})" if k == 1 else f"lag({name}, {k})"
+
+
 class Variables:
-    def __init__(self, model: PanelModel, at: Mapping[str, Any] | str | None = None) -> None:
+    def __init__(self, model: PanelBase, at: Mapping[str, Any] | str | None = None) -> None:
         self.model, self.table, self.sample = model, model.data.table, model.data
         self.main = np.zeros(len(self.table.frame), dtype=bool)
         self.main[self.sample.rows[self.sample.role == MAIN]] = True
@@ -68,6 +72,12 @@ class Variables:
         if self.table.resolve(name) not in self.names:
             raise SpecificationError(f"{name} is not a regressor. The regressors are {', '.join(self.names)}.")
         return self.table.resolve(name)
+
+    def select(self, variables: str | Sequence[str] | None) -> list[str]:
+        """The regressors that a user names; by default all."""
+        if variables is None:
+            return self.names
+        return [self.resolve(name) for name in ([variables] if isinstance(variables, str) else variables)]
 
     def _mean(self, name: str) -> float:
         rows = self.sample.role == MAIN

@@ -9,27 +9,17 @@ import torch
 from scipy.linalg import solve_triangular
 
 from tsml.data.collinearity import dependencies, triangle
-from tsml.data.formulas_evaluation import columns_in
-from tsml.data.formulas_syntax import parse_expression
 from tsml.data.panel import MAIN
 from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect
 from tsml.exceptions import SpecificationError
-from tsml.lags.base import LagSum
 from tsml.lags.standard import DecayingLag
-from tsml.outcomes.base import Outcome
 from tsml.parameters import Parameters, Real, Variance
 
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
+    from tsml.models.panel_base import PanelBase
 
 _ENOUGH_ENTRIES = 20_000  # of covariances, to show that parameters are identified
-
-
-def check_parts(outcome: Outcome, errors: ErrorSum, lags: LagSum) -> None:
-    if all(part.persistent for part in errors.terms()):
-        raise SpecificationError("errors has no transitory part, so its covariance is singular. Add `+ tsml.IID()`.")
-    if not outcome.has_value and any(not part.latent for part in lags.terms()):
-        raise SpecificationError("A bracket has no recorded value for an observed lag to use. Use LatentLag.")
 
 
 def has_factor_form(errors: ErrorSum) -> bool:
@@ -72,19 +62,18 @@ def probe(model: PanelModel) -> None:
 
 def lags_by_formula(model: PanelModel) -> bool:
     """Whether the outcome's own column is among the regressors, as in y ~ lag(y)."""
-    own = {name for outcome in model.recipe.outcomes for name in columns_in(parse_expression(outcome).tree)}
     used = {name for terms in model.recipe.terms.values() for name in terms.variables}
-    return any(model.data.table.resolve(name) in used for name in own)
+    return any(model.data.table.resolve(name) in used for name in model.recipe.outcome_columns)
 
 
-def check_estimable(model: PanelModel) -> None:
+def check_estimable(model: PanelBase) -> None:
     sample = model.data
     model.outcome.check(" + ".join(model.recipe.outcomes), sample.lower[sample.observed], sample.upper[sample.observed])
     _check_covariance(model)
 
 
 @torch.no_grad()
-def _check_covariance(model: PanelModel) -> None:
+def _check_covariance(model: PanelBase) -> None:
     """Refuse error parameters whose effects on the observable covariances are collinear, at a generic point."""
     parameters = Parameters(torch.nn.ModuleList([model.errors, *([model.initial] if model.initial else [])]))
     free = np.flatnonzero(~parameters.held)

@@ -5,13 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
-from tsml.errors.base import root
-from tsml.errors.transitory import Unstructured
 from tsml.outcomes.base import Recorded
 from tsml.outcomes.continuous import Censored
-from tsml.parameters import Component, Parameters, Variance
+from tsml.parameters import Parameters
 from tsml.results.description import Description
 
 if TYPE_CHECKING:
@@ -51,11 +48,7 @@ def describe(model: PanelModel) -> Description:
     sections = {"": main, "Cutpoints": cuts, "Initial equation": initial, "Errors": errors}
     kind = "Dynamic panel" if lags else "Panel" if table.unit_name else ""
     title = f"{kind} {model.title if model.title == 'Tobit' else model.title.lower()}" if kind else model.title
-    own = [Parameters(part) for part in model.errors.terms() if not isinstance(part, Unstructured)]
-    components = [
-        name for part in own for name, is_one in zip(part.names, part.of_kind(Variance), strict=True) if is_one
-    ]
-    outcome = " + ".join(recipe.outcomes)
+    outcome, components = " + ".join(recipe.outcomes), model.variance_components
     return Description(title, facts, sections, dict(sample.dropped), dict(recipe.left_out), outcome, components)
 
 
@@ -78,27 +71,3 @@ def remarks(model: PanelModel, persistence: float) -> list[str]:
                 + (advice or "A normal error cannot explain that; it may be a code for a missing value.")
             )
     return notes
-
-
-def standard_deviations(module: Component) -> dict[str, Tensor]:
-    """sd for var in the name of each variance: effect_sd, sd(1981)."""
-    found = {}
-    for part in module.modules():
-        for key, declaration in part.declarations.items() if isinstance(part, Component) else ():
-            if isinstance(declaration.domain, Variance):
-                for k, (name, value) in enumerate(zip(part.labels(key), getattr(part, key).reshape(-1), strict=True)):  # type: ignore[operator]
-                    if k not in declaration.hidden:
-                        found[name.replace("var", "sd", 1) if "var" in name else f"sd({name})"] = root(value) * (
-                            value > 0
-                        )
-    return found
-
-
-def derived(model: PanelModel) -> dict[str, Tensor]:
-    """Standard deviations, and the effects' share of the disturbance variance over the main equation's rows."""
-    found = standard_deviations(model.errors)
-    if any(part.persistent for part in model.errors.terms()):
-        panel = model.data.row_panel(model.like, limit=100_000)
-        lasting, passing = ((model.covariance(panel, kind)[..., 0] * panel.main).sum() for kind in (True, False))
-        found["effect_share"] = lasting / (lasting + passing)
-    return found

@@ -14,7 +14,7 @@ from tsml.data.panel import MAIN, Panel
 from tsml.data.sample import Batch
 from tsml.exceptions import DataError
 from tsml.models import prediction
-from tsml.models.changes import Change, Setting, Variables
+from tsml.models.changes import Change, Setting, Variables, lag_name
 from tsml.outcomes.base import TARGETS
 from tsml.settings import one_of
 
@@ -133,18 +133,14 @@ class Rows:
     def of_lags(self, base: Normal) -> Iterator[tuple[str, Tensor]]:
         model, name = self.model, self.model.recipe.outcomes[0] if self.model.outcome.has_value else "y"
         for k in range(1, model.latent_lags.order + 1):
-            yield _lag_name(f"{name}*", k), self.following(k).slope(base, self.lag_weight(k, None))
+            yield lag_name(f"{name}*", k), self.following(k).slope(base, self.lag_weight(k, None))
         for k in range(1, model.observed_lags[0].order + 1) if len(model.observed_lags) else ():  # type: ignore[operator]
             if model.outcome.has_scale:
-                yield _lag_name(name, k), self.following(k).slope(base, self.lag_weight(k, 0))
+                yield lag_name(name, k), self.following(k).slope(base, self.lag_weight(k, 0))
                 continue
             first, *others = map(self.following(k).level, self.imposed(k, base))
             for suffix, level in zip(model.outcome.states, others, strict=True):
-                yield _lag_name(name, k) + suffix, level - first
-
-
-def _lag_name(name: str, k: int) -> str:
-    return f"lag({name})" if k == 1 else f"lag({name}, {k})"
+                yield lag_name(name, k) + suffix, level - first
 
 
 def effects(
@@ -154,12 +150,7 @@ def effects(
     variables: str | Sequence[str] | None = None,
 ) -> Callable[[], dict[str, Tensor]]:
     rows, space = Rows(model, target, isinstance(at, str)), Variables(model, at)
-    chosen = (
-        space.names
-        if variables is None
-        else map(space.resolve, [variables] if isinstance(variables, str) else variables)
-    )
-    changes = [change for name in chosen for change in space.changes(name)]
+    changes = [change for name in space.select(variables) for change in space.changes(name)]
     categories = prediction.column_names(model, target)
 
     def function() -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect
 from tsml.errors.effects import RandomEffect
 from tsml.errors.transitory import IID
 from tsml.estimation.protocol import Start
-from tsml.exceptions import DataError, SpecificationError
+from tsml.exceptions import SpecificationError
 from tsml.lags.base import LagStructure, LagSum, propagation
 from tsml.models import (
     binding,
@@ -30,20 +30,19 @@ from tsml.models import (
     simulation,
     starting,
 )
-from tsml.models.base import Model
 from tsml.models.correlated import Correlated
 from tsml.models.index import LinearIndex, ModuleIndex
 from tsml.models.initial import Heckman, InitialDisturbance, InitialLags, resolve
+from tsml.models.panel_base import PanelBase, own_modules
 from tsml.models.recipe import Recipe
 from tsml.outcomes.base import Outcome, Recorded
-from tsml.parameters import Parameters, Variance
 from tsml.results.description import Description
 from tsml.results.panel_result import PanelResult
 from tsml.settings import call
 from tsml.simulators.cells import Cells, FactorCells, FullCells
 
 
-class PanelModel(Model):
+class PanelModel(PanelBase):
     """The arguments that all panel models share.
 
     Args:
@@ -86,25 +85,17 @@ class PanelModel(Model):
             )
         if errors is None:
             errors = IID() if unit is None else RandomEffect() + IID()
-        # The user's modules stay as they are, so one object can serve several models.
-        disturbances = ErrorSum(copy.deepcopy(part) for part in ErrorSum([errors]).terms())
-        past = LagSum(copy.deepcopy(part) for part in LagSum([] if lags is None else [lags]).terms())
-        outcome = self._outcome()
-        formulas = tuple(
-            dict.fromkeys(text for part in (*disturbances.terms(), *past.terms()) for text in part.formulas)
-        )
+        (disturbances, past, formulas), outcome = own_modules(errors, lags), self._outcome()
         self.recipe = Recipe(formula, *resolve(initial, past), correlated, formulas, offset, weights)
         outcome.check_columns(self.recipe.outcomes)
-        checks.check_parts(outcome, disturbances, past)
+        if not outcome.has_value and any(not part.latent for part in past.terms()):
+            raise SpecificationError("A bracket has no recorded value for an observed lag to use. Use LatentLag.")
 
         table = build_table(data, unit, time)
         recorded, self.has_outcome = self._read(outcome, table)
         self.data = self.recipe.sample(table, recorded, outcome, past)
         outcome.setup(recorded, self.data.rows[self.data.observed])
-        rows = self.data.row_panel(torch.empty(0, dtype=torch.float64))
-        for part in (*disturbances.terms(), *past.terms()):
-            part.setup(rows)
-        self.keys = table.unit_name, table.time_name, table.calendar
+        self._set_up(disturbances, past)
         self.assemble(outcome, disturbances, past, mean)
         if weights is not None:
             remedy = "A sampling weight belongs to a whole unit."
@@ -123,7 +114,6 @@ class PanelModel(Model):
         return Recorded(zeros, zeros, zeros, recorded.rule), False
 
     def assemble(self, outcome: Outcome, errors: ErrorSum, lags: LagSum, mean: nn.Module | None = None) -> None:
-        """Register the modules, in the order in which their parameters are reported."""
         equations = lags.order if self.recipe.initial == "heckman" else 0
         parts = [*lags.terms(), *([InitialLags(equations, lags.latent)] if equations > 1 else [])]
         self.index = LinearIndex(self.recipe.names or []) if mean is None else ModuleIndex(mean)
@@ -135,22 +125,10 @@ class PanelModel(Model):
             for part in self.observed_lags[-1].modules():
                 part.suffix = suffix  # type: ignore[assignment]
         self.outcome, self.errors = outcome, errors
-        self.initial = InitialDisturbance(equations, bool(self._parts(True))) if equations else None
+        self.initial = InitialDisturbance(equations, bool(self.error_parts(True))) if equations else None
         self.has_factor_form = not lags.latent and checks.has_factor_form(errors)
-        parameters = Parameters(self)
-        if not outcome.has_scale:
-            self._normalise(parameters)
-
-    def _normalise(self, parameters: Parameters) -> None:
-        """Set the latent scale: the first transitory variance is 1, as is a binary initial equation's scale."""
-        variances = [
-            part.labels(key)[0]
-            for part in self._parts(False)
-            for key, declaration in part.declarations.items()
-            if isinstance(declaration.domain, Variance)
-        ]
-        scales = self.initial.labels("scale") if self.initial and len(self.outcome.states) == 1 else ()
-        parameters.hold(dict.fromkeys([*variances[:1], *scales], 1.0), hidden=True)
+        if not outcome.has_scale:  # a binary initial equation has a scale of its own
+            self._hold_scale(self.initial.labels("scale") if self.initial and len(outcome.states) == 1 else ())
 
     @property
     def lags(self) -> LagSum:
@@ -162,22 +140,12 @@ class PanelModel(Model):
         """Whether rows that only supply a latent lag must be kept free of index and disturbance."""
         return self.latent_lags.latent and bool((panel.role == GIVEN).any())
 
-    def _parts(self, persistent: bool) -> list[ErrorStructure]:
-        return [part for part in self.errors.terms() if part.persistent == persistent]
-
-    def covariance(self, panel: Panel, persistent: bool | None = None) -> Tensor:
-        """(..., T, T) of the disturbances ε; or only of their persistent part, or their transitory part."""
-        terms = []
-        for part in self.errors.terms() if persistent is None else self._parts(persistent):
-            term = part.covariance(panel)
-            if self.initial is not None:
-                multiplier = self.initial(panel, part.persistent)
-                term = term * multiplier[..., :, None] * multiplier[..., None, :]
-            terms.append(term)
-        total = sum(terms[1:], terms[0]) if terms else panel.tensor(0.0)
-        if self._masks(panel):
-            total = total * (panel.mask[..., :, None] & panel.mask[..., None, :])
-        return total.expand(*panel.shape, panel.shape[-1])
+    def _covariance_of(self, part: ErrorStructure, panel: Panel) -> Tensor:
+        term = part.covariance(panel)
+        if self.initial is not None:
+            multiplier = self.initial(panel, part.persistent)
+            term = term * multiplier[..., :, None] * multiplier[..., None, :]
+        return term * (panel.mask[..., :, None] & panel.mask[..., None, :]) if self._masks(panel) else term
 
     def lag_weights(self, panel: Panel) -> tuple[Tensor | None, list[Tensor]]:
         """(..., T, T) weights on the latent outcome, and on each regressor made of the recorded one."""
@@ -226,15 +194,8 @@ class PanelModel(Model):
     @property
     def closed_form(self) -> bool:
         if self.has_factor_form:
-            return not self._parts(True) or not (self.data.observed & (self.data.lower < self.data.upper)).any()
+            return not self.error_parts(True) or not (self.data.observed & (self.data.lower < self.data.upper)).any()
         return super().closed_form
-
-    def simulator(self, simulator: Any) -> Any:
-        if not self.has_outcome:
-            raise DataError(
-                f"The outcome {' + '.join(self.recipe.outcomes)} is missing in every row. Simulate it first."
-            )
-        return super().simulator(simulator)
 
     def check(self) -> None:
         checks.check_estimable(self)
@@ -244,9 +205,6 @@ class PanelModel(Model):
 
     def describe(self) -> Description:
         return description.describe(self)
-
-    def derived(self) -> dict[str, Tensor]:
-        return description.derived(self)
 
     def explain(self) -> str | None:
         return checks.separation(self) or checks.vanished_decay(self)
@@ -261,14 +219,9 @@ class PanelModel(Model):
         return notes
 
     def specification(self) -> dict[str, Any]:
-        return binding.specification(self)
-
-    @classmethod
-    def restore(cls, specification: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        Model.__init__(model)
-        binding.restore(model, specification)
-        return model
+        if not isinstance(self.index, LinearIndex):
+            raise SpecificationError("Its mean is an nn.Module, which JSON cannot store.")
+        return super().specification()
 
     def with_data(self, data: Any) -> Any:
         return binding.with_data(self, data)

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from tsml.data.collinearity import dependencies
-from tsml.data.formulas import Terms, build_terms, complete_rows, split_formula
+from tsml.data.formulas.evaluation import columns_in
+from tsml.data.formulas.syntax import parse_expression
+from tsml.data.formulas.terms import Terms, build_terms, complete_rows, split_formula
 from tsml.data.panel import ABSENT, GIVEN, MAIN, Columns
 from tsml.data.sample import Sample
 from tsml.data.table import Table
@@ -47,6 +49,10 @@ class Recipe:
     @property
     def outcomes(self) -> list[str]:
         return split_formula(self.formula)[0]
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        return [name for outcome in self.outcomes for name in columns_in(parse_expression(outcome).tree)]
 
     @property
     def rhs(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tsml.data.formulas import Terms
+from tsml.data.formulas.terms import Terms
 from tsml.exceptions import DataError, SpecificationError
 from tsml.models.correlated import Correlated
 from tsml.models.recipe import Recipe

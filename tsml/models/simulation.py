@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from tsml.data.sample import Batch
+from tsml.data.table import Table
 from tsml.errors.base import cholesky
 from tsml.exceptions import EstimationError, SpecificationError
 from tsml.lags.base import propagation
@@ -20,7 +21,7 @@ from tsml.settings import noise_generator
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
 
-_INVERSES = {"log": np.exp, "log1p": np.expm1}
+_INVERSES: dict[str | None, Callable] = {"log": np.exp, "log1p": np.expm1, None: lambda values: values}
 
 
 def apply(matrices: Tensor, vectors: Tensor, pattern: Tensor) -> Tensor:
@@ -109,6 +110,18 @@ def censoring(model: PanelModel, seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(labels, name=table.time_name)).clip(0, 1)
 
 
+def column_behind(outcome: str, table: Table) -> tuple[str, Callable]:
+    """The name in the user's data of the column that an outcome is made of, and the function back to its values."""
+    match = re.fullmatch(r"(?:(?:np\.)?(log|log1p)\()?\s*(`[^`]+`|[^()`]+?)\s*(?(1)\))", outcome)
+    if table.has(outcome):
+        name, function = outcome, None
+    elif match is not None:
+        name, function = match[2].strip("`"), match[1]
+    else:
+        raise SpecificationError(f"simulate cannot write {outcome} back to a column. Make the outcome a column first.")
+    return table.source.columns[table.frame.columns.get_loc(table.resolve(name))], _INVERSES[function]
+
+
 def simulate(model: PanelModel, seed: int) -> pd.DataFrame:
     sample, table = model.data, model.data.table
     values = draw(model, noise_generator(seed))
@@ -118,13 +131,8 @@ def simulate(model: PanelModel, seed: int) -> pd.DataFrame:
     for outcome, column in zip(
         model.recipe.outcomes, model.outcome.write(values[drawn], sample.rule[drawn]), strict=True
     ):
-        match = re.fullmatch(r"(?:(?:np\.)?(log|log1p)\()?\s*(`[^`]+`|[^()`]+?)\s*(?(1)\))", outcome)
-        if match is None:
-            raise SpecificationError(
-                f"simulate cannot write {outcome} back to a column. Make the outcome a column first."
-            )
-        name = data.columns[table.frame.columns.get_loc(table.resolve(match[2].strip("`")))]
-        column = (_INVERSES[match[1]](column) if match[1] else column).set_axis(position)
+        name, inverse = column_behind(outcome, table)
+        column = inverse(column).set_axis(position)
         if len(position) < len(data):
             others = data[name].reset_index(drop=True).drop(position)
             others = others.dropna().astype(

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from scipy.linalg import solve_triangular
+from torch import Tensor
 
 from tsml.data.collinearity import dependencies, triangle
 from tsml.data.panel import MAIN
-from tsml.errors.base import Independent
+from tsml.data.sample import Batch
 from tsml.estimation.protocol import Start
 from tsml.exceptions import DataError, SpecificationError
-from tsml.models.recipe import collinearity_text
+from tsml.models.recipe import Named, collinearity_text
 from tsml.models.simulation import apply
 from tsml.parameters import Parameters, Real, Variance
 from tsml.simulators.fused.planning import truncated_moments
 
 if TYPE_CHECKING:
     from tsml.models.panel import PanelModel
+    from tsml.models.panel_base import PanelBase
 
 _EM_STEPS = 8
 
@@ -42,18 +45,18 @@ def pooled(names: list[str], design: np.ndarray, lower: np.ndarray, upper: np.nd
     censored = np.flatnonzero(lower < upper)
     if not has_scale:
         expected = expected + 0.8 * (np.isinf(upper) * 1.0 - np.isinf(lower))
-    for step in range(_EM_STEPS if len(censored) else 1, 0, -1):
-        coefficients, residuals = np.zeros(len(names)), expected
-        for _ in range(2 if names else 0):  # the second pass mends the rounding of the first
-            half = solve_triangular(root, residuals @ design, trans="T", check_finite=False)
+    coefficients, centres = np.zeros(len(names)), np.zeros(len(lower))
+    limits = lower[censored], upper[censored]
+    for step in range(_EM_STEPS if len(censored) else 2, 0, -1):  # each also mends the rounding of the last
+        if names:
+            half = solve_triangular(root, (expected - centres) @ design, trans="T", check_finite=False)
             coefficients = coefficients + solve_triangular(root, half, check_finite=False)
-            residuals = expected - design @ coefficients
+            centres = design @ coefficients
+        residuals = expected - centres
         deviation = float(np.sqrt((residuals @ residuals + spread) / len(lower))) if has_scale else 1.0
         if step > 1 and deviation > 0:
-            centre = (expected - residuals)[censored]
-            mean, variance = truncated_moments(
-                (lower[censored] - centre) / deviation, (upper[censored] - centre) / deviation
-            )
+            centre = centres[censored]
+            mean, variance = truncated_moments(*((limit - centre) / deviation for limit in limits))
             expected[censored], spread = centre + deviation * mean, deviation**2 * variance.sum()
     if not deviation > 1e-12 * np.abs(expected).max():
         raise DataError("The regressors give the outcome exactly, so there is no error to model. Check the formula.")
@@ -80,21 +83,20 @@ def starts(model: PanelModel) -> list[Start]:
     static = pooled(names, design, lower, upper, model.outcome.has_scale)
     latent = np.where(sample.role < MAIN, sample.offset, 0.0)
     latent[rows] = static.expected + sample.offset[rows]
-    lags = {name: column[rows] for name, column in _lag_columns(model, parameters, latent).items() if name not in held}
+
+    def terms(batch: Batch) -> Iterator[Tensor]:
+        on_latent, on_states = model.lag_weights(batch.panel)
+        series = [batch.panel.tensor(latent[batch.rows]), *model.outcome.as_states(batch.value).unbind(-1)]
+        pairs = zip([on_latent, *on_states], series, strict=False)
+        return (apply(weights, past, batch.pattern) for weights, past in pairs if weights is not None)
+
+    lags = lag_columns(model, torch.nn.ModuleList([model.latent_lags, model.observed_lags]), terms)
     if not lags:
         return [_start(model, parameters, static, {})]
     names, design = [*names, *lags], np.column_stack([design, *lags.values()])
     _refuse_collinear(names, design)
     dynamic = pooled(names, design, lower, upper, model.outcome.has_scale)
-    serial = [part for part in model.errors.terms() if not part.persistent and not isinstance(part, Independent)]
-    shape = {
-        name: values[name]
-        for part in serial
-        for key, declaration in part.declarations.items()
-        for name in part.labels(key)
-        if not isinstance(declaration.domain, Variance) and name not in held
-    }
-    if not shape:
+    if not (shape := model.serial_shape):
         return [_start(model, parameters, dynamic, {})]
     return [_start(model, parameters, dynamic, shape), _start(model, parameters, static, dict.fromkeys(lags, 0.0))]
 
@@ -107,26 +109,24 @@ def _refuse_collinear(names: list[str], design: np.ndarray) -> None:
         )
 
 
-def _lag_columns(model: PanelModel, parameters: Parameters, latent: np.ndarray) -> dict[str, np.ndarray]:
-    """The regressor that each lag coefficient multiplies, for the coefficients that enter linearly."""
-    lags = torch.nn.ModuleList([model.latent_lags, model.observed_lags])
-    own, saved = Parameters(lags), parameters.raw
+def lag_columns(model: PanelBase, lags: torch.nn.Module, terms: Callable[[Batch], Iterable[Tensor]]) -> Named:
+    """Over the observations, the regressor that each free, linear coefficient of `lags` multiplies.
+
+    `terms` gives what the lags add to a batch's (N, T) index.
+    """
+    own, sample = Parameters(lags), model.data
     linear = [k for k, domain in enumerate(own.domains) if type(domain) is Real and not own.held[k]]
     if not linear:
         return {}
-    base = own.raw
+    saved, base, sums = own.raw, own.raw, np.zeros((len(linear) + 1, len(sample.rows)))
     base[linear] = 0
-    terms = np.zeros((len(linear) + 1, len(latent)))
-    for batch in model.data.batches(model.like, lambda length: length**2):
-        series = [batch.panel.tensor(latent[batch.rows]), *model.outcome.as_states(batch.value).unbind(-1)]
-        for row, k in zip(terms, [*linear, -1], strict=True):
+    for batch in sample.batches(model.like, lambda length: length**2):
+        for row, k in zip(sums, [*linear, -1], strict=True):
             own.raw = base + (np.arange(len(base)) == k)
-            on_latent, on_states = model.lag_weights(batch.panel)
-            for weights, past in zip([on_latent, *on_states], series, strict=False):
-                if weights is not None:
-                    row[batch.rows[batch.present]] += apply(weights, past, batch.pattern).cpu().numpy()[batch.present]
-    parameters.raw = saved
-    return {own.names[k]: row - terms[-1] for k, row in zip(linear, terms, strict=False)}
+            for term in terms(batch):
+                row[batch.rows[batch.present]] += term.cpu().numpy()[batch.present]
+    own.raw = saved
+    return {own.names[k]: (row - sums[-1])[sample.observed] for k, row in zip(linear, sums, strict=False)}
 
 
 def _start(model: PanelModel, parameters: Parameters, fit: Pooled, hold: dict[str, float]) -> Start:

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from tsml.data.formulas import as_numbers, evaluate
+from tsml.data.formulas.terms import as_numbers, evaluate
 from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.outcomes.base import Outcome, Recorded, refuse_rows

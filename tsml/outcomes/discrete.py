@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from tsml.data.formulas import evaluate
+from tsml.data.formulas.terms import evaluate
 from tsml.data.table import Table
 from tsml.data.table_values import label_text
 from tsml.exceptions import DataError

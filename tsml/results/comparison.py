@@ -7,15 +7,9 @@ from dataclasses import dataclass
 
 from tsml.exceptions import SpecificationError
 from tsml.results.result import Result
-from tsml.results.summary import number
+from tsml.results.summary import latex_text, number
 
 _LEVELS = (0.1, 0.05, 0.01)
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
-_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-
-
-def latex_text(text: str) -> str:
-    return re.sub(r"[\\~^<>|\[\]*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
 
 
 @dataclass(frozen=True, repr=False)

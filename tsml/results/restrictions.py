@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tsml.data.formulas_syntax import split_top_level
+from tsml.data.formulas.syntax import split_top_level
 from tsml.exceptions import SpecificationError
 from tsml.results.expressions import Expression, name_pattern
 

@@ -13,6 +13,7 @@ from tsml.exceptions import SpecificationError
 from tsml.files import write_atomically
 from tsml.parameters import Parameters
 from tsml.results import hypotheses, plots, refitting, report, storage
+from tsml.results.base import Inference
 from tsml.results.delta import delta, stored_root
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
@@ -21,33 +22,28 @@ from tsml.results.summary import Summary, fit_facts, layout, table_rows
 from tsml.settings import one_of
 
 
-class Result:
+class Result(Inference):
     """Estimates by name. A parameter that is fixed, at a corner or undetermined has NaN for its standard error."""
+
+    _noun = "result"
 
     def __init__(
         self, estimates: Estimates, description: Description, model: Any, options: dict[str, Any] | None = None
     ) -> None:
         """`model` stands at the estimates; `options` are those that fit it again, if it has its data."""
-        self._estimates, self._description, self._model, self._options = estimates, description, model, options
+        super().__init__(estimates, description, model, options is not None)
+        self._estimates, self._options = estimates, options
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values), self._estimates.names, name=name)
 
     @property
-    def params(self) -> pd.Series:
-        return self._series(self._estimates.values, "estimate")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        return self._series(np.sqrt(self._estimates.covariance.diagonal()), "std_error")
-
-    @property
     def tstats(self) -> pd.Series:
-        return self._series(self.tidy()["z"], "z")
+        return self._table()["z"]
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(self.tidy()["p"], "p")
+        return self._table()["p"]
 
     @property
     def simulation_errors(self) -> pd.Series:
@@ -58,7 +54,7 @@ class Result:
     def loglik(self) -> float:
         return self._estimates.loglik
 
-    bse, tvalues, llf = std_errors, tstats, loglik
+    tvalues, llf = tstats, loglik
 
     @property
     def _estimated(self) -> int:
@@ -79,34 +75,18 @@ class Result:
         return math.log(self.nobs) * self._estimated - 2 * self.loglik
 
     @property
-    def nobs(self) -> int:
-        return self._estimates.nobs
-
-    @property
-    def n_units(self) -> int:
-        return self._estimates.n_units
-
-    @property
     def converged(self) -> bool:
         """Whether the estimates are a strict local maximum, with gᵀH⁻¹g under the optimiser's tolerance."""
         return self._estimates.converged
 
-    @property
-    def notes(self) -> list[str]:
-        """What a reader of the estimates should know, and the columns that were left out."""
-        left_out = [f"Left out {name}: {reason}." for name, reason in self._description.left_out.items()]
-        return [*self._estimates.notes, *left_out]
-
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self._estimates.covariance.copy(), self._estimates.names, self._estimates.names)
 
-    def conf_int(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimate ± z · standard error, in the columns `lower` and `upper`."""
-        return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["lower", "upper"]]
-
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter: term, estimate, std_error, z, p, lower, upper."""
-        return tidy_table(self._estimates.names, self._estimates.values, self.std_errors.to_numpy(), alpha)
+        """One row a parameter: term, estimate, std_error, z, p, and the interval estimate ± z · std_error."""
+        return tidy_table(
+            self._estimates.names, self._estimates.values, np.sqrt(self._estimates.covariance.diagonal()), alpha
+        )
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The model, the sample, the table of estimates and the notes, as text."""
@@ -117,14 +97,6 @@ class Result:
     def _facts(self) -> dict[str, str]:
         criteria = "" if self._estimates.quasi else f"{self.aic:,.2f}, {self.bic:,.2f}"
         return fit_facts(self._estimates, self._description, self.tidy(), criteria)
-
-    def _on(self, data: Any) -> Any:
-        """The fitted model, on its own data or on others."""
-        if data is not None:
-            return self._model.with_data(data)
-        if self._options is None:
-            raise SpecificationError("A loaded result holds no data. Pass `data`, or fit the model again.")
-        return self._model
 
     def _delta(
         self,

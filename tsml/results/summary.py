@@ -1,6 +1,7 @@
 """The text summary of a fit."""
 
 import math
+import re
 import textwrap
 
 import numpy as np
@@ -10,6 +11,8 @@ from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
 
 _WIDTH = 88
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
+_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 
 
 class Summary(str):
@@ -29,6 +32,10 @@ def number(value: float, error: float = math.nan) -> str:
     if -8 <= last <= 6:
         return f"{value:.{max(0, -last)}f}"
     return f"{value:.{min(12, max(1, math.floor(math.log10(max(abs(value), error))) - last))}e}"
+
+
+def latex_text(text: str) -> str:
+    return re.sub(r"[\\~^<>|\[\]*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
 
 
 def layout(title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]) -> Summary:

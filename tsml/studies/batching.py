@@ -10,8 +10,9 @@ from tsml.configuration import build_model
 from tsml.estimation import fitting
 from tsml.estimation.curvature import covariance_root
 from tsml.estimation.lbfgs import LBFGS
+from tsml.estimation.search import scales
 from tsml.exceptions import TsmlError
-from tsml.parameters import Parameters, Variance
+from tsml.parameters import Parameters
 from tsml.simulators import choice
 from tsml.simulators.ghk import GHK, SequentialGHK
 from tsml.simulators.quadrature import Quadrature
@@ -71,15 +72,11 @@ def guide(estimator: Estimator, frames: list[Any]) -> lockstep.Guide | None:
 
 
 def _guide(parameters: Parameters, starts: list) -> lockstep.Guide:
-    origin, variances, points = parameters.raw, parameters.of_kind(Variance), []
-    reach = np.where(variances & (origin != 0), np.abs(origin), [domain.reach for domain in parameters.domains])
+    origin, points, (variances, reach, root) = parameters.raw, [], scales(parameters, starts[0])
     for start in starts:
         parameters.raw = origin
         parameters.assign(start.values, what="start")
         points.append(parameters.raw)
-    root = np.zeros((len(next(iter(starts[0].prior.values()), ())), len(origin)))
-    for name, column in starts[0].prior.items():
-        root[:, parameters.position[name]] = column
     return lockstep.Guide(parameters.names, np.array(points), ~parameters.held, variances, reach, root.T @ root)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsml.configuration import build, build_model, call, locate
-from tsml.data.formulas import split_formula
+from tsml.data.formulas.terms import split_formula
 from tsml.exceptions import SpecificationError, TsmlError
 from tsml.models import simulation
 from tsml.settings import noise_generator

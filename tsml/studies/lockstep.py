@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsml.estimation import accuracy
-from tsml.estimation.curvature import Curvature
+from tsml.estimation.curvature import WEAK, Curvature
 from tsml.estimation.search import ROUGH
 from tsml.simulators.base import Simulator
 from tsml.simulators.ghk import SequentialGHK
@@ -17,7 +17,6 @@ from tsml.studies.stack import Likelihoods, Stack
 
 _RUN, _RUNS = 12, 4  # a pilot's evaluations between refreshes, and its refreshes
 _FINAL_RUN = 30
-_WEAK = 0.05  # curvature, where the scores suggest 1, below which `fit` looks for a cause
 _EDGE = 5.0  # a stored number this large may be running to the edge of its range
 _POINTS = 10_000_000  # random numbers in one plan
 
@@ -220,9 +219,9 @@ def _settle(
     curvatures, peaks = _curvatures(f, which, top, _basis(scores, top.x, guide.free, guide), smooth), {}
     jacobians = stack.natural(top.x)[1]
     for k, (position, curvature) in enumerate(zip(which, curvatures, strict=True)):
-        if curvature.weakest > _WEAK and curvature.distance(top.gradient[k]) <= tolerance:
+        if curvature.weakest > WEAK and curvature.distance(top.gradient[k]) <= tolerance:
             if grows:
-                needed[position] = _enough(simulator, noises[position], curvature.root, jacobians[k])
+                needed[position] = accuracy.needed(simulator, noises[position], curvature.root, jacobians[k])
             if needed[position] == simulator.size:
                 peaks[int(rows[position])] = Peak(top.x[k], scores[k, : stack.counts[rows[position]]], curvature)
     start[rows[which]] = top
@@ -236,9 +235,7 @@ def _curvatures(f: Likelihoods, which: np.ndarray, top: Points, basis: np.ndarra
         ahead = f(which, top.x + step * direction)[1]
         behind = f(which, top.x - step * direction)[1] if central else top.gradient
         columns.append((behind - ahead) / (step * (1 + central)))
-    matrix = np.nan_to_num(np.stack(columns, 1) @ basis, posinf=0, neginf=0)
-    sizes, vectors = np.linalg.eigh((matrix + matrix.swapaxes(1, 2)) / 2)
-    return [Curvature(*pair) for pair in zip(sizes, basis @ vectors, strict=True)]
+    return [Curvature.of(*pair) for pair in zip(np.stack(columns, 1) @ basis, basis, strict=True)]
 
 
 def _noises(f: Likelihoods, x: np.ndarray, values: np.ndarray, scores: np.ndarray) -> list[accuracy.Noise]:
@@ -255,9 +252,4 @@ def _noises(f: Likelihoods, x: np.ndarray, values: np.ndarray, scores: np.ndarra
 
 def _needed(f: Likelihoods, noises: list[accuracy.Noise], x: np.ndarray, roots: np.ndarray) -> np.ndarray:
     parts = zip(noises, roots, f.stack.natural(x)[1], strict=True)
-    return np.array([_enough(f.simulator, *each) for each in parts])
-
-
-def _enough(simulator: Simulator, noise: accuracy.Noise, root: np.ndarray, jacobian: np.ndarray) -> int:
-    share = accuracy.worst_share(accuracy.errors(noise, root, jacobian), np.linalg.norm(jacobian @ root, axis=1))
-    return accuracy.enough(simulator, 1.1 * share, noise) if np.isfinite(share) else simulator.size
+    return np.array([accuracy.needed(f.simulator, *each) for each in parts])

@@ -55,7 +55,7 @@ def read_terms(result: Any, derived: Mapping[str, Expression]) -> tuple[Terms, C
     """The terms and the corners of a result, a posterior, a tidy table, or estimates by name."""
     terms = _own_terms(result.tidy() if hasattr(result, "tidy") else result)
     derived = {name: expression for name, expression in derived.items() if name not in terms}
-    estimates = getattr(result, "_estimates", None) or getattr(result, "_chains", None)
+    estimates = getattr(result, "_numbers", None)
     values = getattr(estimates, "constants", {}) | {name: row[0] for name, row in terms.items()}
     draws = getattr(result, "draws", None)
     if derived and isinstance(draws, pd.DataFrame):

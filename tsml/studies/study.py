@@ -11,8 +11,9 @@ import pandas as pd
 
 from tsml.exceptions import SpecificationError, TsmlError
 from tsml.files import csv_text, write_atomically
+from tsml.progress import Progress
 from tsml.settings import checked_seed, one_of, suggestion, whole_number
-from tsml.studies import backends, batching, journal, progress, sources, work
+from tsml.studies import backends, batching, journal, sources, work
 from tsml.studies.design import Design
 from tsml.studies.estimators import Estimator
 from tsml.studies.generating import Generator
@@ -196,7 +197,15 @@ class Study:
         total, failed = self.replications, sum(bool(record.failure) for record in records)
         if folder is not None:
             write_atomically(folder / "replications.csv", csv_text(replication_table(records)))
-        with closing(stream), progress.bar(self._design.name, total - len(missing), total, wanted) as show:
+        with closing(stream), Progress(wanted if missing else False) as display:
+
+            def show() -> None:
+                done = total - len(missing)
+                display.bar(
+                    self._design.name, done / total, f"{done:,} of {total:,} replications, {failed:,} failed fits"
+                )
+
+            show()
             for arrived in stream:
                 fresh = [record for record in arrived if record.estimator in missing.get(record.replication, ())]
                 if folder is not None:
@@ -209,7 +218,7 @@ class Study:
                         del missing[record.replication]
                 records += fresh
                 failed += sum(bool(record.failure) for record in fresh)
-                show(total - len(missing), failed)
+                show()
 
     def __repr__(self) -> str:
         names = ", ".join(estimator.name for estimator in self._estimators)

@@ -1,12 +1,11 @@
 """The summary as text, Markdown and LaTeX."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import pandas as pd
 
-from tsml.results.summary import Summary, layout
+from tsml.results.summary import Summary, latex_text, layout
 
 _HEADS = {
     "truth": "Truth", "mean": "Mean", "mean_mc_error": "MC error", "published_mean": "Published", "median": "Median",
@@ -15,7 +14,6 @@ _HEADS = {
     "failures": "Failures",
 }  # fmt: skip
 _SHARES = ("coverage", "rejection_1pct", "corner_share", "published_corner_share")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 
 
 def _columns(summary: pd.DataFrame) -> list[str]:
@@ -59,16 +57,12 @@ def markdown(summary: pd.DataFrame) -> str:
 
 def latex(summary: pd.DataFrame) -> str:
     """A tabular for the booktabs package."""
-
-    def escaped(cell: str) -> str:
-        return re.sub(r"[\\~^<>&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
-
     columns = _columns(summary)
-    head = " & ".join(["Estimator", "Term", *(escaped(_HEADS[name]) for name in columns)])
+    head = " & ".join(["Estimator", "Term", *(latex_text(_HEADS[name]) for name in columns)])
     lines = [rf"\begin{{tabular}}{{ll{'r' * len(columns)}}}", r"\toprule", head + r" \\"]
     for estimator, rows in _rows(summary, columns):
         lines.append(r"\midrule")
         for k, (term, *cells) in enumerate(rows):
             figures = [cell.replace("-", "$-$") for cell in cells]
-            lines.append(" & ".join(["" if k else escaped(estimator), escaped(term), *figures]) + r" \\")
+            lines.append(" & ".join(["" if k else latex_text(estimator), latex_text(term), *figures]) + r" \\")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

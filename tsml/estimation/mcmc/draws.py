@@ -7,7 +7,7 @@ import numpy as np
 
 from tsml.estimation.mcmc.priors import MEAN, POWER, PRECISION, ROOT, SCALE
 from tsml.simulators.fused.lanes import WIDTH, formula, load, routine, spread, sqrt, store, total, where
-from tsml.simulators.fused.special import FAR, Real, interval, quantile
+from tsml.simulators.fused.special import Real, truncated_draw
 
 Generator = Any  # numpy's
 BLOCK = 16 * WIDTH  # truncated normals that are drawn in one pass
@@ -18,17 +18,12 @@ _CHUNK = 32 * WIDTH  # numbers of each column that stay in the first cache
 
 @formula
 def truncated_step(pull: Real, weight: Real, low: Real, high: Real, uniform: Real) -> Real:
-    """By inversion, with probabilities carried in logarithms, so that it is exact in any tail."""
     root = sqrt(weight)
     deviation = 1.0 / root
     centre = pull * deviation
-    a, b = low * root + centre, high * root + centre
-    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
-    mirror = a + b > 0.0
-    exponent, mass, below, above, _, _ = interval(where(mirror, -b, a), where(mirror, -a, b))
     # A uniform can be 0, but not 1.
-    x = quantile(exponent, below + (uniform + 2.0**-54) * mass, above + (1.0 - uniform) * mass)
-    step = (where(mirror, -x, x) - centre) * deviation
+    x, _ = truncated_draw(low * root + centre, high * root + centre, uniform + 2.0**-54, 1.0 - uniform)
+    step = (x - centre) * deviation
     return where(step < low, low, where(step > high, high, step))
 
 

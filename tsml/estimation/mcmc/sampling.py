@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import torch
 
+from tsml.errors.base import sd_name
 from tsml.estimation.mcmc import layout, starts
 from tsml.estimation.mcmc import target as targets
 from tsml.estimation.mcmc.compiled import CompiledChain
 from tsml.estimation.mcmc.general import Batches, GeneralChain
 from tsml.estimation.mcmc.priors import PRECISION
 from tsml.estimation.mcmc.target import Target
-from tsml.estimation.progress import Progress
 from tsml.estimation.protocol import Estimable
 from tsml.exceptions import EstimationError, SpecificationError, TsmlWarning
 from tsml.parameters import Parameters, Variance
-from tsml.results.posterior import Posterior
-from tsml.results.posterior_chains import Chains, thinned
+from tsml.progress import Progress
+from tsml.results.bayes.chains import Chains, thinned
+from tsml.results.bayes.posterior import Posterior
 from tsml.settings import checked_seed, whole_number
 
 MAX_NUMBERS = 200_000_000  # of all draws together: 1.6 GB
 _ROWS_FOR_THREADS = 5_000  # with fewer, a sweep that calls torch is mostly Python, and threads only wait for each other
-_BAR = 30
 
 
 def sample(
@@ -75,7 +75,7 @@ def sample(
         notes=_separation(target, values),
     )
     posterior = Posterior(drawn, model.describe(), model)
-    for alarm in posterior._alarms:
+    for alarm in posterior._remarks:
         warnings.warn(alarm, TsmlWarning, stacklevel=3)
     return posterior
 
@@ -124,8 +124,7 @@ def _run(begin: Callable[[int], Any], values: np.ndarray, warmup: int, workers: 
     done, stop = [0] * chains, threading.Event()
 
     def show() -> None:
-        share = sum(done) / (chains * length)
-        progress.show(f"Sampling |{('#' * int(_BAR * share)).ljust(_BAR, '.')}| {share:.0%}")
+        progress.bar("Sampling", sum(done) / (chains * length))
 
     def run_chain(k: int, alone: bool = False) -> None:
         chain = begin(k)
@@ -163,7 +162,7 @@ def _derived(target: Target, values: np.ndarray, compiled: bool) -> dict[str, np
     """Draws of the model's derived quantities; thinned ones where only the model can compute them."""
     parameters, flat = target.parameters, values.reshape(-1, values.shape[-1])
     variances = np.flatnonzero(parameters.of_kind(Variance))
-    known = {targets.root_name(parameters.names[k]): np.sqrt(flat[:, k]) for k in variances}
+    known = {sd_name(parameters.names[k]): np.sqrt(flat[:, k]) for k in variances}
     if compiled:
         lasting = [target.positions(part)[0] for part in target.model.errors.terms() if part.persistent]
         known["effect_share"] = flat[:, lasting].sum(1) / flat[:, variances].sum(1)

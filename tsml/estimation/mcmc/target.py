@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from tsml.data.collinearity import triangle
 from tsml.data.panel import MAIN
+from tsml.errors.base import sd_name
 from tsml.estimation.mcmc import priors
 from tsml.estimation.mcmc.priors import Flat, InverseGamma, Normal, Prior, rounded
 from tsml.estimation.protocol import Estimable
@@ -35,11 +36,6 @@ class Target:
 
     def positions(self, module: torch.nn.Module) -> np.ndarray:
         return np.array([self.parameters.position[name] for name in Parameters(module).names], dtype=np.int64)
-
-
-def root_name(variance: str) -> str:
-    """What the summary calls the square root: effect_sd for effect_var."""
-    return variance.replace("var", "sd", 1) if "var" in variance else f"sd({variance})"
 
 
 def build(model: Estimable, prior: Any, start: Mapping[str, float] | None) -> Target:
@@ -118,7 +114,7 @@ def _choose(
         sole = transitory == [name]
         label, own = given.get(name, (name, Flat() if flat else None))
         if own is None or (isinstance(own, Flat) and label == name):
-            label = root_name(name) if variances[k] and not sole else name
+            label = sd_name(name) if variances[k] and not sole else name
             if own is not None:
                 own = Flat(in_log=sole)
             elif sole:
@@ -149,7 +145,7 @@ def _given(parameters: Parameters, prior: Any) -> tuple[dict[str, tuple[str, Pri
     if prior.get(OTHERS, "flat") != "flat":
         raise SpecificationError(f"The prior of the parameters not named can only be 'flat', not {prior[OTHERS]!r}.")
     pairs = zip(parameters.names, parameters.of_kind(Variance), strict=True)
-    known = {root_name(name): name for name, is_variance in pairs if is_variance}
+    known = {sd_name(name): name for name, is_variance in pairs if is_variance}
     known |= {name: name for name in parameters.names}
     given: dict[str, tuple[str, Prior]] = {}
     for label in (label for label in prior if label != OTHERS):

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 
 from tsml.data.collinearity import dependencies
-from tsml.data.formulas import evaluate
-from tsml.data.formulas_syntax import split_top_level
+from tsml.data.formulas.syntax import split_top_level
+from tsml.data.formulas.terms import evaluate
 from tsml.data.sample import Sample
 from tsml.data.table import Table
 from tsml.data.table_values import label_text
-from tsml.errors.base import ErrorSum, Independent
+from tsml.errors.base import Independent
 from tsml.exceptions import DataError, SpecificationError
 from tsml.lags.base import LagSum
-from tsml.models import checks
 from tsml.models.misclassified.starting import reported_design
 from tsml.models.recipe import collinearity_text
 from tsml.outcomes.base import refuse_rows
@@ -27,9 +26,8 @@ if TYPE_CHECKING:
     from tsml.models.misclassified.model import MisclassifiedProbit
 
 
-def check_parts(model: MisclassifiedProbit, errors: ErrorSum, lags: LagSum) -> None:
+def check_parts(model: MisclassifiedProbit, lags: LagSum) -> None:
     model.outcome.check_columns(model.recipe.outcomes)
-    checks.check_parts(model.outcome, errors, lags)
     if lags.latent:
         raise SpecificationError(
             "The lags of MisclassifiedProbit weight the true choices, not the latent outcome. Use ObservedLag or "

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tsml.errors.transitory import Unstructured
 from tsml.outcomes.base import Recorded
-from tsml.parameters import Parameters, Variance
+from tsml.parameters import Parameters
 from tsml.results.description import Description
 
 if TYPE_CHECKING:
@@ -42,9 +41,7 @@ def describe(model: MisclassifiedProbit) -> Description:
     sections = {"": [*model.index.names, *Parameters(model.lags).names]}
     sections |= {heading: Parameters(part).names for heading, part in parts.items()}
     title = f"{'Dynamic probit' if model.lags.order else 'Panel probit'} with misreported choices"
-    own = [Parameters(part) for part in model.errors.terms() if not isinstance(part, Unstructured)]
-    components = [name for part in own for name, kind in zip(part.names, part.of_kind(Variance), strict=True) if kind]
-    components += Parameters(model.reporting).names
+    components = [*model.variance_components, *Parameters(model.reporting).names]
     bounds = {"report_accuracy": 1.0} if model.reporting.blends else {}
     dropped, left_out = dict(sample.dropped), dict(model.recipe.left_out)
     return Description(title, facts, sections, dropped, left_out, model.recipe.outcomes[0], components, bounds)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsml.data.formulas import complete_rows
-from tsml.data.formulas_evaluation import columns_in, is_call
-from tsml.data.formulas_syntax import Factor, parse_terms
+from tsml.data.formulas.evaluation import columns_in, is_call
+from tsml.data.formulas.syntax import Factor, parse_terms
+from tsml.data.formulas.terms import complete_rows
 from tsml.data.periods import to_periods
 from tsml.data.table import Table
 from tsml.data.table_values import label_codes, label_text

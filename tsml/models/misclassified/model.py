@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tsml.data.panel import Panel
 from tsml.data.sample import Batch, Sample
 from tsml.data.table import Table, build_table
+from tsml.data.table_values import label_text
 from tsml.errors.base import ErrorStructure, ErrorSum
 from tsml.errors.effects import RandomEffect
 from tsml.errors.transitory import IID
@@ -20,21 +21,23 @@ from tsml.estimation.protocol import Start
 from tsml.exceptions import DataError, EstimationError, SpecificationError
 from tsml.lags.base import LagStructure, LagSum
 from tsml.models import checks as panel_checks
-from tsml.models.base import Model
-from tsml.models.description import derived
-from tsml.models.misclassified import binding, checks, description, grid, prediction, reporting, simulation, starting
+from tsml.models.misclassified import checks, description, grid, prediction, reporting, simulation, starting
 from tsml.models.misclassified.imputation import Imputation
+from tsml.models.panel_base import PanelBase, own_modules
 from tsml.models.recipe import Recipe
-from tsml.outcomes.base import Recorded
+from tsml.outcomes.base import Outcome, Recorded
 from tsml.outcomes.discrete import Binary
-from tsml.parameters import Component, Parameters, Real, Variance
+from tsml.parameters import Component, Parameters, Real
+from tsml.results import storage
 from tsml.results.description import Description
 from tsml.settings import call, checked_seed, one_of
-from tsml.simulators import misreport_choice
 from tsml.simulators.base import Simulator
 from tsml.simulators.cells import Cells
 from tsml.simulators.choice import is_auto
-from tsml.simulators.misreport_cells import ReportCells
+from tsml.simulators.misreported import choice
+from tsml.simulators.misreported.cells import ReportCells
+
+VERSION = 1  # of what a saved result holds beyond the parts of every panel model
 
 
 class Index(Component):
@@ -59,7 +62,7 @@ class Process(NamedTuple):
     regressors: Tensor  # (N,) the log-density of the imputed regressors' observed values
 
 
-class MisclassifiedProbit(Model):
+class MisclassifiedProbit(PanelBase):
     """d = 1 if xβ + lags of d + ε > 0, where the data hold only reports of d, some wrong and some missing.
 
     Args:
@@ -97,18 +100,13 @@ class MisclassifiedProbit(Model):
         super().__init__()
         if unit is None or time is None:
             raise SpecificationError("MisclassifiedProbit needs `unit` and `time`, the columns that identify a row.")
-        errors = RandomEffect() + IID() if errors is None else errors
-        disturbances = ErrorSum(copy.deepcopy(part) for part in ErrorSum([errors]).terms())
-        history = LagSum(copy.deepcopy(part) for part in LagSum([] if lags is None else [lags]).terms())
-        parts = (*disturbances.terms(), *history.terms())
-        formulas = tuple(dict.fromkeys(text for part in parts for text in part.formulas))
+        disturbances, history, formulas = own_modules(RandomEffect() + IID() if errors is None else errors, lags)
         self.recipe, self.outcome = Recipe(formula, "zero", None, None, formulas, None, None), Binary()
         self.first_period, self.weight_name = first_period, weights
         self.misreporting = one_of("misreporting", misreporting, reporting.KINDS)
-        checks.check_parts(self, disturbances, history)
+        checks.check_parts(self, history)
 
         table = build_table(data, unit, time)
-        self.keys: Any = table.unit_name, table.time_name, table.calendar
         self.imputed = grid.imputed_terms(self.recipe.rhs, checks.impute_names(impute), table)
         for column in self.imputed.values():
             if np.isnan(table.numeric(column)).all():
@@ -116,10 +114,8 @@ class MisclassifiedProbit(Model):
                     f"{column} is missing in every row, so it cannot be imputed. Remove it from the formula."
                 )
         self.data, self.has_outcome = self.read(table)
-        rows = self.data.row_panel(torch.empty(0, dtype=torch.float64))
-        for part in parts:
-            part.setup(rows)
-        self.assemble(disturbances, history)
+        self._set_up(disturbances, history)
+        self.assemble(self.outcome, disturbances, history)
         self.weights = None if weights is None else checks.unit_weights(self.data, weights)
         checks.probe(self)
 
@@ -148,24 +144,12 @@ class MisclassifiedProbit(Model):
         sample = replace(sample, value=value, lower=lower, upper=upper, dropped=dropped)
         return sample, not np.isnan(reports).all()
 
-    def assemble(self, errors: ErrorSum, lags: LagSum) -> None:
-        """Register the modules, in the order in which their parameters are reported."""
-        names = self.recipe.names or []
+    def assemble(self, outcome: Outcome, errors: ErrorSum, lags: LagSum) -> None:
+        self.outcome, names = outcome, self.recipe.names or []
         self.index: Index = Index(names)
         self.lags, self.errors, self.reporting = lags, errors, reporting.KINDS[self.misreporting]()
         self.processes: Any = nn.ModuleList(Imputation(term, names.index(term)) for term in self.imputed)
-        variances = [
-            part.labels(key)[0]
-            for part in errors.terms()
-            for key, declaration in part.declarations.items()
-            if not part.persistent and isinstance(declaration.domain, Variance)
-        ]
-        Parameters(self).hold(dict.fromkeys(variances[:1], 1.0), hidden=True)
-
-    def covariance(self, panel: Panel, persistent: bool | None = None) -> Tensor:
-        """(..., T, T) of the disturbances; or only of their persistent part, or their transitory part."""
-        terms = (part.covariance(panel) for part in self.errors.terms() if persistent in (None, part.persistent))
-        return sum(terms, panel.tensor(0.0)).expand(*panel.shape, panel.shape[-1])
+        self._hold_scale()
 
     def lag_weights(self, panel: Panel) -> Tensor:
         terms = (part.used_weights(panel) for part in self.lags.terms())
@@ -198,22 +182,20 @@ class MisclassifiedProbit(Model):
     def closed_form(self) -> bool:
         return False
 
-    def simulator(self, simulator: str | Simulator) -> Simulator:
-        if not self.has_outcome:
-            raise DataError(f"The outcome {self.recipe.outcomes[0]} is missing in every row. Simulate it first.")
-        return misreport_choice.resolve(simulator, len(self.data.rows))
+    def _choose(self, simulator: str | Simulator) -> Simulator:
+        return choice.resolve(simulator, len(self.data.rows))
 
     def loglikeobs(
         self, params: Mapping[str, float], *, simulator: str | Simulator = "auto", seed: int = 0
     ) -> pd.Series:
         """Each unit's log-likelihood: of its reports, and of the observed values of the regressors in `impute`."""
-        chosen = misreport_choice.generous(len(self.data.rows)) if is_auto(simulator) else simulator
+        chosen = choice.generous(len(self.data.rows)) if is_auto(simulator) else simulator
         return super().loglikeobs(params, simulator=chosen, seed=seed)
 
     @torch.no_grad()
     def chances(self, *, posterior: bool = False, seed: int = 0, draws: int | None = None) -> np.ndarray:
         """(n,) over the sample's rows, the probability of the choice 1 given the regressors, or the reports too."""
-        simulator = misreport_choice.generous(len(self.data.rows), draws)
+        simulator = choice.generous(len(self.data.rows), draws)
         result = np.empty(len(self.data.rows))
         for batch in self.batches(simulator):
             cells = self.cells(batch, self.index(batch.design), ReportCells)
@@ -227,7 +209,7 @@ class MisclassifiedProbit(Model):
 
     def check(self) -> None:
         checks.check_estimable(self)
-        panel_checks.check_estimable(self)  # type: ignore[arg-type]
+        panel_checks.check_estimable(self)
         self._doubts = not Parameters(self.reporting).held.all()
 
     def starts(self) -> list[Start]:
@@ -236,24 +218,29 @@ class MisclassifiedProbit(Model):
     def describe(self) -> Description:
         return description.describe(self)
 
-    def derived(self) -> dict[str, Tensor]:
-        return derived(self)  # type: ignore[arg-type]
-
     def remarks(self) -> list[str]:
         return self.reporting.remarks() if self._doubts else []
 
     def specification(self) -> dict[str, Any]:
-        return binding.specification(self)
+        first = storage.plain(self.first_period)
+        first = first if isinstance(first, int | float | None) else label_text(self.first_period)
+        own = {"first_period": first, "imputed": self.imputed, "misreporting": self.misreporting}
+        return super().specification() | own | {"version": VERSION, "weights": self.weight_name}
 
-    @classmethod
-    def restore(cls, specification: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        Model.__init__(model)
-        binding.restore(model, specification)
-        return model
+    def _restore(self, saved: dict[str, Any]) -> None:
+        if saved["version"] != VERSION:
+            raise DataError(f"The saved model has version {saved['version']}; this tsml reads {VERSION}. Upgrade it.")
+        self.first_period, self.imputed = saved["first_period"], dict(saved["imputed"])
+        self.misreporting, self.weight_name = saved["misreporting"], saved["weights"]
+        super()._restore(saved)
 
-    def with_data(self, data: Any) -> Any:
-        return binding.with_data(self, data)
+    def with_data(self, data: Any) -> Self:
+        other, (unit, time, calendar), name = copy.deepcopy(self), self.keys, self.weight_name
+        table = build_table(data, unit, time, calendar=calendar)
+        other.data, other.has_outcome = other.read(table.with_empty(self.recipe.outcome_columns))
+        other.weights = checks.unit_weights(other.data, name) if name and table.has(name) else None
+        checks.probe(other)
+        return other
 
     def predict(self, target: str, **options: Any) -> pd.Series:
         """The probability of a 1, with the options `draws`, `seed` and `every_period`.

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from tsml.data.panel import Panel
 from tsml.exceptions import DataError
-from tsml.models.changes import Change, Setting, Variables
+from tsml.models.changes import Change, Setting, Variables, lag_name
 from tsml.settings import one_of
-from tsml.simulators import misreport_choice
-from tsml.simulators.misreport_cells import ReportCells
-from tsml.simulators.misreport_torch import cdf
-from tsml.simulators.normal import log_density
+from tsml.simulators.misreported import choice
+from tsml.simulators.misreported.cells import ReportCells
+from tsml.simulators.normal import cdf, log_density
 
 if TYPE_CHECKING:
     from tsml.models.misclassified.model import MisclassifiedProbit
@@ -64,7 +63,7 @@ class _Rows:
         wanted = (sample.observed | (not model.has_outcome)) & ~np.isnan(sample.design).any(1)
         if not wanted.any():
             raise DataError("No row of these data has a report and all regressors, so there is nothing to average.")
-        simulator = misreport_choice.for_averages(sample.lengths)
+        simulator = choice.for_averages(sample.lengths)
         self.batches = list(model.batches(simulator))
         self._cells = [batch.present & wanted[batch.rows] for batch in self.batches]
         self.rows = np.concatenate([batch.rows[cells] for batch, cells in zip(self.batches, self._cells, strict=True)])
@@ -118,7 +117,7 @@ class _Rows:
             later.weights = self.weights * self.tensor(self.rows - sample.starts[sample.unit[self.rows]] >= k)[:, None]
             later.weights = later.weights / later.weights.sum()
             effect = later.level(base[0] - term + weight, base[1]) - later.level(base[0] - term, base[1])
-            found[f"lag({name})" if k == 1 else f"lag({name}, {k})"] = effect
+            found[lag_name(name, k)] = effect
         return found
 
 
@@ -129,9 +128,8 @@ def effects(
     variables: str | Sequence[str] | None = None,
 ) -> Callable[[], dict[str, Tensor]]:
     one_of("target", target, ["observed", "probability"])
-    space = Variables(model, at)  # type: ignore[arg-type]
-    names = [variables] if isinstance(variables, str) else space.names if variables is None else variables
-    changes = [change for name in names for change in space.changes(space.resolve(name))]
+    space = Variables(model, at)
+    changes = [change for name in space.select(variables) for change in space.changes(name)]
 
     def function() -> dict[str, Tensor]:
         rows = _Rows(model, isinstance(at, str))

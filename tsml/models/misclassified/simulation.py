@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tsml.exceptions import EstimationError, SpecificationError
-from tsml.models.simulation import apply
+from tsml.exceptions import EstimationError
+from tsml.models.simulation import apply, column_behind
 from tsml.settings import checked_seed
 
 if TYPE_CHECKING:
@@ -40,11 +40,8 @@ def _draw(model: MisclassifiedProbit, seed: int) -> dict[str, np.ndarray]:
 
 
 def simulate(model: MisclassifiedProbit, seed: int, latent: bool) -> pd.DataFrame:
-    table, outcome = model.data.table, model.recipe.outcomes[0].strip("`")
-    if "(" in outcome and outcome not in table.frame.columns:
-        raise SpecificationError(f"simulate cannot write {outcome} back to a column. Make the outcome a column first.")
-    data, given = table.source.copy(), table.position >= 0
-    name = data.columns[table.frame.columns.get_loc(table.resolve(outcome))]
+    table, outcome = model.data.table, model.recipe.outcomes[0]
+    data, given, (name, inverse) = table.source.copy(), table.position >= 0, column_behind(outcome, table)
     for suffix, values in _draw(model, seed).items():
         if suffix and not latent:
             break
@@ -52,6 +49,7 @@ def simulate(model: MisclassifiedProbit, seed: int, latent: bool) -> pd.DataFram
         column = (
             model.outcome.write(values[rows], values[:0])[0] if suffix in ("", "_true") else pd.Series(values[rows])
         )
+        column = column if suffix else inverse(column)
         data[f"{name}{suffix}" if suffix else name] = (
             column.set_axis(table.position[rows]).reindex(range(len(data))).array
         )

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from tsml.data.collinearity import dependencies
-from tsml.errors.base import Independent
+from tsml.data.sample import Batch
 from tsml.estimation.protocol import Start
 from tsml.models.simulation import apply
-from tsml.models.starting import pooled
-from tsml.parameters import Parameters, Real, Variance
+from tsml.models.starting import lag_columns, pooled
+from tsml.parameters import Parameters, Variance
 
 if TYPE_CHECKING:
     from tsml.models.misclassified.model import MisclassifiedProbit
@@ -27,40 +27,18 @@ def reported_design(model: MisclassifiedProbit) -> np.ndarray:
 @torch.no_grad()
 def starts(model: MisclassifiedProbit) -> list[Start]:
     """One start; or two where a lag and serial correlation compete to explain the same persistence."""
-    parameters, lags = Parameters(model), _lag_columns(model)
-    values = parameters.values()
-    held = {name for name, is_held in zip(parameters.names, parameters.held, strict=True) if is_held}
-    shape = {
-        name: values[name]
-        for part in model.errors.terms()
-        if not part.persistent and not isinstance(part, Independent)
-        for key, declaration in part.declarations.items()
-        for name in part.labels(key)
-        if not isinstance(declaration.domain, Variance) and name not in held
-    }
-    free = [name for name in lags if name not in held]
-    if not (shape and free):
-        return [_start(model, lags, {})]
-    return [_start(model, lags, shape), _start(model, {}, dict.fromkeys(free, 0.0))]
-
-
-def _lag_columns(model: MisclassifiedProbit) -> dict[str, np.ndarray]:
-    """What each linear lag coefficient multiplies, with a unit's mean report where it has none."""
-    sample, own = model.data, Parameters(model.lags)
-    linear = [k for k, domain in enumerate(own.domains) if type(domain) is Real and not own.held[k]]
-    seen, saved = sample.observed, own.raw
-    reports = np.nan_to_num(sample.value)
+    sample = model.data
+    reports, seen = np.nan_to_num(sample.value), sample.observed
     means = (np.bincount(sample.unit, reports) + reports[seen].mean()) / (np.bincount(sample.unit, seen) + 1)
-    reports = np.where(seen, reports, means[sample.unit])
-    base, terms = saved.copy(), np.zeros((len(linear) + 1, len(reports)))
-    base[linear] = 0
-    for batch in sample.batches(model.like, lambda length: length**2) if linear else ():
-        for row, k in zip(terms, [*linear, -1], strict=True):
-            own.raw = base + (np.arange(len(base)) == k)
-            term = apply(model.lag_weights(batch.panel), batch.panel.tensor(reports[batch.rows]), batch.pattern)
-            row[batch.rows[batch.present]] = term.cpu().numpy()[batch.present]
-    own.raw = saved
-    return {own.names[k]: (row - terms[-1])[seen] for k, row in zip(linear, terms, strict=False)}
+    reports = np.where(seen, reports, means[sample.unit])  # a unit's mean report stands in where it has none
+
+    def terms(batch: Batch) -> list[torch.Tensor]:
+        return [apply(model.lag_weights(batch.panel), batch.panel.tensor(reports[batch.rows]), batch.pattern)]
+
+    lags, shape = lag_columns(model, model.lags, terms), model.serial_shape
+    if not (shape and lags):
+        return [_start(model, lags, {})]
+    return [_start(model, lags, shape), _start(model, {}, dict.fromkeys(lags, 0.0))]
 
 
 def _start(model: MisclassifiedProbit, lags: dict[str, np.ndarray], hold: dict[str, float]) -> Start:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from tsml.data.sample import Batch
 from tsml.data.table import Table, build_table
+from tsml.errors.base import standard_deviations
 from tsml.estimation.protocol import Start
-from tsml.exceptions import DataError, SpecificationError
+from tsml.exceptions import SpecificationError
 from tsml.models.base import Model
-from tsml.models.description import standard_deviations
 from tsml.models.systems import checks, effects, outcomes, starting
 from tsml.models.systems.coefficients import Coefficients
 from tsml.models.systems.errors import EquationErrors
@@ -61,19 +61,15 @@ class System(Model):
     def specification(self) -> dict[str, Any]:
         return {"layout": self.layout.to_dict(), "correlated": self.errors.correlated}
 
-    @classmethod
-    def restore(cls, specification: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        Model.__init__(model)
-        model.layout = cls.layout_class.from_dict(specification["layout"])
-        model._assemble()
-        if not specification["correlated"]:
-            model.errors.drop_correlations()
-        return model
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.layout = self.layout_class.from_dict(saved["layout"])
+        self._assemble()
+        if not saved["correlated"]:
+            self.errors.drop_correlations()
 
     def with_data(self, data: Any) -> Self:
         other, table, layout = copy.deepcopy(self), build_table(data, None, None), self.layout
-        weights = table.numeric(layout.weights) if layout.weights and outcomes.has(table, layout.weights) else None
+        weights = table.numeric(layout.weights) if layout.weights and table.has(layout.weights) else None
         other._attach(table, outcomes.optional(layout, table), weights)
         return other
 
@@ -89,12 +85,9 @@ class System(Model):
         censored = (self.data.lower < self.data.upper) & ~np.isnan(self.data.value)
         return self._one_pair or bool(censored.sum(1).max() <= 1)
 
-    def simulator(self, simulator: str | Simulator) -> Simulator:
-        if not self.has_outcome:
-            raise DataError(
-                f"The outcomes {', '.join(self.layout.outcomes)} are missing in every row. Simulate them first."
-            )
-        return super().simulator(simulator)
+    @property
+    def outcome_names(self) -> list[str]:
+        return self.layout.outcomes
 
     def _preferred(self, simulator: str | Simulator) -> str | Simulator:
         """Two equations need no simulation."""

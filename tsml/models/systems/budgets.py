@@ -9,7 +9,6 @@ from tsml.data.table import Table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.models.systems.almost_ideal import AlmostIdealIndex
 from tsml.models.systems.layout import Layout
-from tsml.models.systems.outcomes import has
 from tsml.outcomes.base import Recorded, refuse_rows
 
 ROUNDING = 5e-4  # of one share: they may be stored with three decimals
@@ -59,7 +58,7 @@ class Budgets(Layout):
     def _stone_weights(self, table: Table) -> np.ndarray:
         if self.price_index == "mean_stone":
             return np.tile(self.mean_shares, (len(table.frame), 1))
-        if not all(has(table, name) for name in self.shares) or np.isnan(shares := _matrix(table, self.shares)).all():
+        if not all(table.has(name) for name in self.shares) or np.isnan(shares := _matrix(table, self.shares)).all():
             raise DataError(
                 "Stone's index is made of each household's own shares, and these data have none. Add them, or use "
                 "price_index='mean_stone' or 'translog'."

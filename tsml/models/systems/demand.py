@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tsml.data.formulas_syntax import split_top_level
+from tsml.data.formulas.syntax import split_top_level
 from tsml.exceptions import SpecificationError
 from tsml.models.systems.base import System
 from tsml.models.systems.budgets import Budgets

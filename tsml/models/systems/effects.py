@@ -35,8 +35,7 @@ def effects(
 ) -> Callable[[], dict[str, Tensor]]:
     one_of("target", target, TARGETS)
     space = _SystemVariables(model, at)  # type: ignore[arg-type]
-    names = [variables] if isinstance(variables, str) else space.names if variables is None else variables
-    changes = [(name, change) for name in map(space.resolve, names) for change in space.changes(name)]
+    changes = [(name, change) for name in space.select(variables) for change in space.changes(name)]
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(model.like)

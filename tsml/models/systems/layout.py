@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from tsml.data.formulas import Terms, build_terms, complete_rows
-from tsml.data.formulas_evaluation import columns_in
-from tsml.data.formulas_syntax import parse_expression
+from tsml.data.formulas.evaluation import columns_in
+from tsml.data.formulas.syntax import parse_expression
+from tsml.data.formulas.terms import Terms, build_terms, complete_rows
 from tsml.data.panel import MAIN, Columns
 from tsml.data.sample import Sample
 from tsml.data.table import Table

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,29 +11,20 @@ from torch import Tensor
 
 from tsml.data.table import Table
 from tsml.errors.base import cholesky
-from tsml.exceptions import DataError, EstimationError, SpecificationError
+from tsml.exceptions import EstimationError
+from tsml.models.simulation import column_behind
 from tsml.models.systems.layout import Layout
 from tsml.outcomes.base import TARGETS, Recorded
 from tsml.outcomes.continuous import Censored
-from tsml.settings import checked_seed, one_of
+from tsml.settings import noise_generator, one_of
 
 if TYPE_CHECKING:
     from tsml.models.systems.base import System
 
-_INVERSES = {"log": np.exp, "log1p": np.expm1}
-
-
-def has(table: Table, column: str) -> bool:
-    try:
-        table.resolve(column)
-    except DataError:
-        return False
-    return True
-
 
 def optional(layout: Layout, table: Table) -> Recorded:
     """The outcomes of new data, which are all missing if one of their columns is absent."""
-    if all(has(table, name) for name in layout.outcome_columns):
+    if all(map(table.has, layout.outcome_columns)):
         return layout.recorded(table)
     endless = np.full((len(table.frame), len(layout.outcomes)), np.inf)
     return Recorded(endless * np.nan, -endless, endless, layout.bounds(table))
@@ -85,7 +75,7 @@ def predict(model: System, target: str) -> pd.DataFrame:
 @torch.no_grad()
 def simulate(model: System, seed: int) -> pd.DataFrame:
     sample, table, like = model.data, model.data.table, model.like
-    normals = torch.from_numpy(np.random.default_rng(checked_seed(seed)).standard_normal(sample.value.shape)).to(like)
+    normals = torch.from_numpy(noise_generator(seed).standard_normal(sample.value.shape)).to(like)
     latent = model.index(torch.from_numpy(sample.design).to(like)) + normals @ cholesky(model.errors()).mT
     if not latent.isfinite().all():
         raise EstimationError("The simulated outcomes are not finite at these parameters. Check their size.")
@@ -94,18 +84,8 @@ def simulate(model: System, seed: int) -> pd.DataFrame:
         values[np.isnan(sample.value)] = np.nan
     data = table.source.copy()
     for outcome, drawn in model.layout.named(values).items():
-        column, inverse = _column(outcome, table)
-        filled = table.numeric(column).copy()
-        filled[sample.rows] = np.where(np.isnan(drawn), filled[sample.rows], inverse(drawn) if inverse else drawn)
-        data[data.columns[table.frame.columns.get_loc(column)]] = filled
+        name, inverse = column_behind(outcome, table)
+        filled = table.numeric(table.frame.columns[data.columns.get_loc(name)]).copy()
+        filled[sample.rows] = np.where(np.isnan(drawn), filled[sample.rows], inverse(drawn))
+        data[name] = filled
     return data
-
-
-def _column(outcome: str, table: Table) -> tuple[str, np.ufunc | None]:
-    """The column behind an outcome, and the function that undoes its transformation."""
-    if has(table, outcome):
-        return table.resolve(outcome), None
-    match = re.fullmatch(r"(?:(?:np\.)?(log|log1p)\()?\s*(`[^`]+`|[^()`]+?)\s*(?(1)\))", outcome)
-    if match is None:
-        raise SpecificationError(f"simulate cannot write {outcome} back to a column. Make the outcome a column first.")
-    return table.resolve(match[2].strip("`")), _INVERSES.get(match[1])

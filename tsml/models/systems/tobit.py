@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from tsml.data.formulas import split_formula
-from tsml.data.formulas_syntax import split_top_level
+from tsml.data.formulas.syntax import split_top_level
+from tsml.data.formulas.terms import split_formula
 from tsml.exceptions import SpecificationError
 from tsml.models.systems.base import System
 from tsml.models.systems.layout import Layout, flag, restrictions_text, unquoted

@@ -6,24 +6,13 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.simulators.fused.ghk import cholesky
-from tsml.simulators.fused.lanes import WIDTH, formula, kernel, largest, load, load_xor, spread, store, total, where
-from tsml.simulators.fused.special import FAR, LOG_DENSITY, Real, exp, interval, quantile
+from tsml.simulators.fused.lanes import WIDTH, kernel, largest, load, load_xor, spread, store, total, where
+from tsml.simulators.fused.special import LOG_DENSITY, exp, truncated_draw
 from tsml.simulators.points import BITS
 
 
 def workspace(periods: int) -> tuple[ndarray, ...]:
     return np.zeros((periods, WIDTH)), np.zeros((periods, WIDTH)), np.zeros(periods), *np.zeros((3, periods, periods))
-
-
-@formula
-def truncated_draw(a: Real, b: Real, u: Real) -> tuple[Real, Real]:
-    """The quantile u of a standard normal in (a, b), and φ(b)/P(a, b)."""
-    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
-    mirror = a + b > 0.0
-    exponent, mass, below, above, first, second = interval(where(mirror, -b, a), where(mirror, -a, b))
-    u = where(mirror, 1.0 - u, u)
-    x = quantile(exponent, below + u * mass, above + (1.0 - u) * mass)
-    return where(mirror, -x, x), where(mirror, first, second)
 
 
 @kernel
@@ -111,7 +100,7 @@ def gibbs_score(
                         weight = root[j, k] * factor[j, j] if sweep == 0 else precision[j, k] / precision[j, j]
                         centre -= weight * load(residual, k, 0)
                 u = (load_xor(points, 0, starts[unit, j] + WIDTH * sweep, starts[unit, j]) + 0.5) * 2.0**-BITS
-                x, hazard = truncated_draw((low - centre) / deviation, (high - centre) / deviation, u)
+                x, hazard = truncated_draw((low - centre) / deviation, (high - centre) / deviation, u, 1.0 - u)
                 store(residual, j, 0, centre + deviation * x)
                 if sweep > burn_in:
                     d_upper[unit, t] += share * total(hazard) / deviation

@@ -125,3 +125,16 @@ def quantile(exponent: Real, left: Real, right: Real) -> Real:
     upper = where(exponent < 0.0, 0.0, left) > 0.5
     t = tail_quantile(log(where(upper, right, left)) + exponent)
     return where(upper, t, -t)
+
+
+@formula
+def truncated_draw(a: Real, b: Real, left: Real, right: Real) -> tuple[Real, Real]:
+    """The point of (a, b) with the shares `left` and `right` of its normal mass on either side, and φ(b)/P(a, b).
+
+    Probabilities are carried in logarithms, so it is exact in any tail.
+    """
+    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
+    mirror = a + b > 0.0
+    exponent, mass, below, above, first, second = interval(where(mirror, -b, a), where(mirror, -a, b))
+    x = quantile(exponent, below + where(mirror, right, left) * mass, above + where(mirror, left, right) * mass)
+    return where(mirror, -x, x), where(mirror, first, second)

@@ -8,8 +8,8 @@ from torch import Tensor
 from tsml.settings import whole_number
 from tsml.simulators.base import Simulator
 from tsml.simulators.ghk import MAX_DRAWS
-from tsml.simulators.misreport_cells import ReportCells
-from tsml.simulators.misreport_torch import cdf
+from tsml.simulators.misreported.cells import ReportCells
+from tsml.simulators.normal import cdf
 from tsml.simulators.points import BITS, random_bits
 
 

@@ -8,8 +8,8 @@ from tsml.exceptions import SpecificationError
 from tsml.simulators.base import Simulator
 from tsml.simulators.frequency import Frequency
 from tsml.simulators.ghk import GHK
-from tsml.simulators.misreport import ReportFilter
-from tsml.simulators.misreport_frequency import ReportFrequency
+from tsml.simulators.misreported.frequency import ReportFrequency
+from tsml.simulators.misreported.guided import ReportFilter
 
 _PLAN_BYTES = 2**30  # the most that "auto" lets the plans take, at four bytes a period and draw
 _ONE_PASS = 2**25  # periods times draws: a second or two

@@ -1,6 +1,6 @@
 """The log-likelihood of misreported choices and its gradient, in one pass. Draws run along the lanes.
 
-The method is described in tsml.simulators.misreport. A filter draws paths of true choices: in period t
+The method is described in tsml.simulators.misreported.guided. A filter draws paths of true choices: in period t
 the choice is 1 if a + z > 0, with z standard normal and a = mean_t + Σ_{s<t} (S_ts z_s + V_ts d_s).
 """
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsml.data.files_layout import Grid, looks_numeric, make_grid
+from tsml.data.files.layout import Grid, looks_numeric, make_grid
 from tsml.exceptions import DataError
 
 

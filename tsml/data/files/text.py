@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from tsml.data.files_layout import Grid, looks_numeric, make_grid
+from tsml.data.files.layout import Grid, looks_numeric, make_grid
 from tsml.exceptions import DataError, SpecificationError, TsmlWarning
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.

@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import pandas as pd
 
-from tsml.data.formulas_functions import check_tree
+from tsml.data.formulas.functions import check_tree
 from tsml.exceptions import SpecificationError
 
 _LETTER = r"(?:[^\W\d]|[^\x00-\x7f\s])"

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsml.data.files_layout import Body
+from tsml.data.files.layout import Body
 from tsml.data.table_values import MISSING_NUMBER, MISSING_TEXT, NUMBER, ZERO_PADDED, label_text
 from tsml.exceptions import DataError, SpecificationError, TsmlWarning
 

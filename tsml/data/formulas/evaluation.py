@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsml.data.formulas_functions import ARITHMETIC, ELEMENTWISE, LOGIC, function_name, operands, options
+from tsml.data.formulas.functions import ARITHMETIC, ELEMENTWISE, LOGIC, function_name, operands, options
 from tsml.data.table import Table
 from tsml.data.table_values import is_known, label_codes, label_text, plain, to_numbers
 from tsml.exceptions import DataError, SpecificationError, TsmlError

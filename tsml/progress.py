@@ -1,11 +1,12 @@
-"""A one-line display on standard error, for fits that take a while."""
+"""A one-line display on standard error, for work that takes a while."""
 
 import sys
 import time
-from typing import Any
+from typing import Any, Self
 
 _PATIENCE = 2.0  # seconds before it appears unasked
 _LOG_EVERY = 5.0  # seconds between lines where standard error is a file
+_BAR = 24
 
 
 class Progress:
@@ -20,6 +21,12 @@ class Progress:
     def __call__(self, loglik: float) -> None:
         self.show(f"{self.stage}: log-likelihood {loglik:,.3f}")
 
+    def bar(self, title: str, share: float, detail: str = "") -> None:
+        """With the share of the work that is done. A log always gets the last line."""
+        if share == 1 and not self._terminal:
+            self._due = 0
+        self.show(f"{title} |{('#' * int(_BAR * share)).ljust(_BAR, '.')}| {detail or f'{share:.0%}'}")
+
     def show(self, text: str) -> None:
         now = time.monotonic()
         if not self._enabled or now < self._due:
@@ -29,14 +36,14 @@ class Progress:
         if not self._terminal:
             print(text, file=sys.stderr, flush=True)
             return
+        from rich import console, markup
+
         if self._status is None:
-            from rich.console import Console
-
-            self._status = Console(stderr=True).status(text)
+            self._status = console.Console(stderr=True).status("")
             self._status.start()
-        self._status.update(text)
+        self._status.update(markup.escape(text))
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:

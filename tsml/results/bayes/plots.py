@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tsml.results.bayes.chains import thinned
 from tsml.results.plots import BLUE, GREY, ORANGE, literal
-from tsml.results.posterior_chains import thinned
 
 _COLOURS = (BLUE, ORANGE, "#3d8b5f", GREY, "#8a5fa8", "#b8941f")
 _POINTS = 2_000  # of one trace; more would only overlap

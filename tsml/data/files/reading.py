@@ -98,15 +98,15 @@ def read_table(
             raise SpecificationError(f"{option}= does not apply to {file.name}, which is a {kind} file. Leave it out.")
 
     # These bring in pyarrow's kernels, which a model of a DataFrame never needs.
-    from tsml.data import files_binary, files_cells, files_layout, files_text
+    from tsml.data.files import binary, cells, layout, text
 
     if kind == "text":
-        grid = files_text.read_grid(content, file.name, encoding, delimiter)
+        grid = text.read_grid(content, file.name, encoding, delimiter)
     else:
         try:
             if kind != "Excel":
-                return files_binary.read_typed(kind, content, file.name, encoding, sheet)
-            grid = files_binary.read_sheet(content, file.name, sheet)
+                return binary.read_typed(kind, content, file.name, encoding, sheet)
+            grid = binary.read_sheet(content, file.name, sheet)
         except (TsmlError, MemoryError, Warning):
             raise
         except Exception as error:  # Each library has its own errors for a damaged file.
@@ -114,7 +114,7 @@ def read_table(
                 f"Cannot read {file.name} as {kind} data ({error}). It may be damaged, incomplete or protected by a "
                 "password. Save it again, or export it as CSV."
             ) from error
-    return files_cells.to_frame(files_layout.find_table(grid, header), decimal, thousands, missing)
+    return cells.to_frame(layout.find_table(grid, header), decimal, thousands, missing)
 
 
 def _read_bytes(file: Path) -> bytes:

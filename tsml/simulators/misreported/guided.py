@@ -18,12 +18,13 @@ import torch
 from torch import Tensor
 
 from tsml.settings import whole_number
-from tsml.simulators import misreport_torch
 from tsml.simulators.base import Simulator
-from tsml.simulators.fused import bridge, misreport
+from tsml.simulators.fused import bridge
+from tsml.simulators.fused import guided as kernels
 from tsml.simulators.fused.lanes import WIDTH
 from tsml.simulators.ghk import MAX_DRAWS
-from tsml.simulators.misreport_cells import ReportCells
+from tsml.simulators.misreported import guided_torch
+from tsml.simulators.misreported.cells import ReportCells
 from tsml.simulators.points import BITS, random_bits, sobol
 
 # The proposal raises a choice's odds to this power. Rare choices carry large scores, so they deserve more draws.
@@ -78,7 +79,7 @@ class ReportFilter(Simulator):
             replace(cells, **{name: getattr(cells, name).cpu() for name in names}),
             np.empty(cells.mean.shape),
         )
-        self._run(replace(cells, doubts=False), plan, misreport.CHOOSE, shares)
+        self._run(replace(cells, doubts=False), plan, kernels.CHOOSE, shares)
         return shares
 
     def histories(self, cells: ReportCells, plan: Plan) -> tuple[Tensor, Tensor]:
@@ -87,23 +88,23 @@ class ReportFilter(Simulator):
         guided = self._in_torch(cells, replace(plan, anchor=cells)).guided
         return torch.stack([period.choice for period in guided], 1).to(cells.mean), guided[-1].after
 
-    def _in_torch(self, cells: ReportCells, plan: Plan) -> misreport_torch.Run:
+    def _in_torch(self, cells: ReportCells, plan: Plan) -> guided_torch.Run:
         bits, floor = plan.points[:, : self.size] ^ plan.shifts[..., None], _DOUBT * cells.doubts
         uniforms = torch.from_numpy((bits + 0.5) / 2**BITS).to(cells.mean)
         if plan.chances is None and cells is not plan.anchor:
             with torch.no_grad():
-                plan.chances = misreport_torch.run(plan.anchor, uniforms, None, TEMPER, floor).chances
-        return misreport_torch.run(cells, uniforms, plan.chances, TEMPER, floor)
+                plan.chances = guided_torch.run(plan.anchor, uniforms, None, TEMPER, floor).chances
+        return guided_torch.run(cells, uniforms, plan.chances, TEMPER, floor)
 
     def _in_kernel(self, cells: ReportCells, plan: Plan) -> Tensor:
-        mode = misreport.CHOOSE if cells is plan.anchor else misreport.FOLLOW
-        if mode == misreport.FOLLOW and plan.chances is None:
+        mode = kernels.CHOOSE if cells is plan.anchor else kernels.FOLLOW
+        if mode == kernels.FOLLOW and plan.chances is None:
             plan.chances = np.empty((*plan.shifts.shape, plan.points.shape[1]), dtype=np.uint16)
             if all(torch.equal(getattr(cells, name), getattr(plan.anchor, name)) for name in _TENSORS):
-                mode = misreport.RECORD
+                mode = kernels.RECORD
             else:
                 with torch.no_grad():
-                    self._run(plan.anchor, plan, misreport.RECORD)
+                    self._run(plan.anchor, plan, kernels.RECORD)
         return self._run(cells, plan, mode)
 
     def _run(self, cells: ReportCells, plan: Plan, mode: int, shares: np.ndarray | None = None) -> Tensor:
@@ -111,11 +112,11 @@ class ReportFilter(Simulator):
         inputs = [
             *map(bridge.array, (cells.mean, cells.report, cells.pattern, cells.slopes, cells.lags, cells.rates[0]))
         ]
-        chances = np.empty((1, 2, 0, 0), dtype=np.uint16) if mode == misreport.CHOOSE else plan.chances
+        chances = np.empty((1, 2, 0, 0), dtype=np.uint16) if mode == kernels.CHOOSE else plan.chances
 
         def fill(gradient: bool, *outputs: np.ndarray) -> None:
             bridge.run(
-                misreport.evaluate, partial(misreport.workspace, periods, self.size, gradient), units,
+                kernels.evaluate, partial(kernels.workspace, periods, self.size, gradient), units,
                 2 * units * periods * self.size, *inputs, plan.points, plan.shifts, chances, self.size, mode,
                 cells.blends, TEMPER, _DOUBT * cells.doubts, np.empty((0, 0)) if shares is None else shares,
                 gradient, *outputs,

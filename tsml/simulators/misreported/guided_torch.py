@@ -1,4 +1,4 @@
-"""The filter of tsml.simulators.misreport in plain torch: any device, any derivative."""
+"""The filter of tsml.simulators.misreported.guided in plain torch: any device, any derivative."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tsml.simulators.fused.misreport import LEVELS, REACH
-from tsml.simulators.misreport_cells import ReportCells
+from tsml.simulators.fused.guided import LEVELS, REACH
+from tsml.simulators.misreported.cells import ReportCells
+from tsml.simulators.normal import cdf
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,6 @@ class Period:
     def shares(self) -> Tensor:
         """(N, 2) the chances of both choices."""
         return torch.stack([(self.weight * cdf(sign * self.index)).sum(1) for sign in (-1, 1)], -1)
-
-
-def cdf(x: Tensor) -> Tensor:
-    return 0.5 * torch.erfc(x * -(0.5**0.5))
 
 
 @torch.no_grad()

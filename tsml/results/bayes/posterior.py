@@ -14,19 +14,24 @@ import torch
 from tsml.exceptions import SpecificationError
 from tsml.files import write_atomically
 from tsml.parameters import Parameters, flatten
-from tsml.results import posterior_chains, posterior_diagnostics, storage
+from tsml.results import storage
+from tsml.results.base import Inference
+from tsml.results.bayes import diagnostics as checks
+from tsml.results.bayes.chains import Chains, draws_table, restored, stored, thinned
+from tsml.results.bayes.summary import summarise
 from tsml.results.description import Description
-from tsml.results.posterior_chains import Chains, draws_table, thinned
-from tsml.results.posterior_summary import summarise
 from tsml.results.summary import Summary
 from tsml.settings import whole_number
 
 
-class Posterior:
+class Posterior(Inference):
     """Draws by name. `params` are their means and `std_errors` their standard deviations, NaN for a fixed one."""
 
+    _noun = "posterior"
+
     def __init__(self, chains: Chains, description: Description, model: Any, has_data: bool = True) -> None:
-        self._chains, self._description, self._model, self._has_data = chains, description, model, has_data
+        super().__init__(chains, description, model, has_data)
+        self._chains = chains
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -34,32 +39,10 @@ class Posterior:
         index = pd.MultiIndex.from_product(map(range, self._chains.values.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(self._chains.pooled.copy(), index, self._chains.names)
 
-    @cached_property
-    def _table(self) -> pd.DataFrame:
-        return self.tidy().set_index("term").rename_axis(None)
-
-    @property
-    def params(self) -> pd.Series:
-        return self._table["estimate"].copy()
-
-    @property
-    def std_errors(self) -> pd.Series:
-        return self._table["std_error"].copy()
-
-    bse = std_errors
-
     @property
     def priors(self) -> dict[str, str]:
         """Each prior as text, defaults included."""
         return dict(self._chains.priors)
-
-    @property
-    def nobs(self) -> int:
-        return self._chains.nobs
-
-    @property
-    def n_units(self) -> int:
-        return self._chains.n_units
 
     @property
     def _sampled(self) -> tuple[list[str], np.ndarray]:
@@ -69,7 +52,7 @@ class Posterior:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return posterior_diagnostics.diagnostics(*self._sampled)
+        return checks.diagnostics(*self._sampled)
 
     def diagnostics(self) -> pd.DataFrame:
         """One row a sampled parameter.
@@ -80,32 +63,23 @@ class Posterior:
         return self._diagnostics.copy()
 
     @cached_property
-    def _alarms(self) -> list[str]:
-        mixed = posterior_diagnostics.clearly_mixed(self._sampled[1])
-        return [*self._chains.notes, *([] if mixed else posterior_diagnostics.alarms(self._diagnostics))]
+    def _remarks(self) -> list[str]:
+        mixed = checks.clearly_mixed(self._sampled[1])
+        return [*self._chains.notes, *([] if mixed else checks.alarms(self._diagnostics))]
 
     @property
     def converged(self) -> bool:
         """Whether the chains have mixed, and no coefficient is held by its prior alone."""
-        return not self._alarms
-
-    @property
-    def notes(self) -> list[str]:
-        """What a reader of the estimates should know, and the columns that were left out."""
-        left_out = [f"Left out {name}: {reason}." for name, reason in self._description.left_out.items()]
-        return [*self._alarms, *left_out]
+        return not self._remarks
 
     def cov_params(self) -> pd.DataFrame:
         return self.draws.cov()
-
-    def conf_int(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed credible intervals, in the columns `lower` and `upper`."""
-        return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["lower", "upper"]]
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The columns of a fit's table: term, estimate, std_error, z, p, lower, upper.
 
         `z` is the mean over the standard deviation, and `p` twice the probability of the less likely sign.
+        The interval is the equal-tailed credible one.
         """
         return draws_table(self._chains.names, self._chains.pooled, alpha)
 
@@ -114,12 +88,8 @@ class Posterior:
         return summarise(self._chains, self._description, self._diagnostics, self.notes, self.converged, alpha)
 
     def _on(self, data: Any) -> Any:
-        """A copy of the model, on its own data or on others."""
-        if data is not None:
-            return self._model.with_data(data)
-        if not self._has_data:
-            raise SpecificationError("A loaded posterior holds no data. Pass `data`.")
-        return copy.deepcopy(self._model)
+        """A copy, since the draws are written into it."""
+        return copy.deepcopy(super()._on(data))
 
     def _visit(self, model: Any, draws: int) -> Iterator[None]:
         """Set the model to each of at most `draws` evenly spaced draws."""
@@ -175,7 +145,7 @@ class Posterior:
 
     def plot(self, names: str | list[str] | None = None) -> Any:
         """A matplotlib figure with each chain's trace and density, for these parameters or all sampled ones."""
-        from tsml.results.posterior_plots import trace_figure
+        from tsml.results.bayes.plots import trace_figure
 
         sampled, values = self._sampled
         chosen = sampled if names is None else list(names) if isinstance(names, list | tuple | pd.Index) else [names]
@@ -198,14 +168,14 @@ class Posterior:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write versioned JSON that `tsml.load` reads. The file appears whole or not at all."""
-        content = posterior_chains.stored(self._chains, self._description)
+        content = stored(self._chains, self._description)
         content["model"] = storage.plain(storage.model_entry(self._model))
         write_atomically(path, json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n")
 
     @classmethod
     def restore(cls, content: dict[str, Any], model: Any) -> Self:
         """From what `save` wrote; `tsml.load` calls it."""
-        return cls(*posterior_chains.restored(content), model, has_data=False)
+        return cls(*restored(content), model, has_data=False)
 
     def __repr__(self) -> str:
         chains, draws = self._chains.values.shape[:2]

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsml.data.formulas_evaluation import Evaluator, columns_in, is_call
-from tsml.data.formulas_functions import options
-from tsml.data.formulas_syntax import Factor, code_terms, parse_expression, parse_terms, split_top_level
+from tsml.data.formulas.evaluation import Evaluator, columns_in, is_call
+from tsml.data.formulas.functions import options
+from tsml.data.formulas.syntax import Factor, code_terms, parse_expression, parse_terms, split_top_level
 from tsml.data.table import Table
 from tsml.data.table_values import interpret, is_numeric, label_codes, label_text, to_numbers
 from tsml.exceptions import DataError, SpecificationError, TsmlError

@@ -1,0 +1,1 @@
+"""A posterior: its draws, diagnostics, summary and plots."""
