@@ -1,10 +1,12 @@
-"""Every example in the manual runs: python blocks, `tsml` lines in sh blocks, and files named by title="..."."""
+"""Every example in the manual runs: python blocks, `tsml` and `torchrun` lines in sh blocks, and titled files."""
 
 import re
 import shlex
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
+import launching
 import pytest
 
 import tsml
@@ -13,7 +15,34 @@ from tsml.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.M | re.S)
-LONG = ("study", "sample")  # these commands are only composed here; their own tests run them at a small size
+# Long commands run at a small size. A chain that short need not converge, which is the status 3.
+SHORTER = {"study": "replications=1 workers=1 design.units=120", "sample": "draws=40 warmup=20 chains=1 plot=false"}
+SCHEDULER = "tcp://127.0.0.1:8786"
+
+
+@contextmanager
+def scheduler(wanted):
+    """The address of a cluster in this process, which stands in for the manual's."""
+    if not wanted:
+        yield SCHEDULER
+        return
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        yield cluster.scheduler_address
+
+
+def run_line(line):
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["torchrun"]:
+        printed = launching.torchrun(Path.cwd(), *("launching" if word == "tsml" else word for word in words[1:]))
+        assert printed.count("Log-likelihood") == 1  # the first process speaks for all
+    elif words[:1] == ["tsml"]:
+        keys = {word.partition("=")[0] for word in words} & {"design.units"}
+        shorter = [word for word in SHORTER.get(words[1], "").split() if word.partition("=")[0] not in keys]
+        with scheduler(SCHEDULER in line) as address:
+            status = main([word.replace(SCHEDULER, address) for word in words[1:]] + shorter)
+        assert status in ((0, 3) if words[1] == "sample" else (0,)), line
 
 
 @pytest.mark.parametrize(
@@ -31,9 +60,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
-                words = shlex.split(line, comments=True)
-                if words[:1] == ["tsml"]:
-                    assert main(words[1:] + ["--cfg"] * (words[1] in LONG)) == 0, line
+                run_line(line)
 
 
 def test_links_lead_somewhere():

@@ -14,6 +14,7 @@ def run() -> list[Row]:
 
         def seconds(*words: str) -> float:
             began, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": folder}
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or no run would be warm
             subprocess.run(
                 [sys.executable, "-m", "tsml", *words], cwd=folder, env=environment, capture_output=True, check=True
             )

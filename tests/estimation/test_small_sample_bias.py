@@ -67,6 +67,14 @@ def test_implied_coefficients_follow_their_restriction():
     assert bias["y:x"] != 0 and bias["y:x"] == pytest.approx(-2 * bias["b:z"])
 
 
+def test_a_bias_beyond_a_standard_error_warns():
+    """30 coefficients on 90 rows take about a third off the variance."""
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((90, 30))).add_prefix("x")
+    fit = tsml.Linear("x0 ~ " + " + ".join(data.columns[1:]), data).fit()
+    with pytest.warns(tsml.TsmlWarning, match="bias of noise_var exceeds"):
+        assert fit.bias()["noise_var"] / fit.params["noise_var"] == pytest.approx(-1 / 3, abs=0.05)
+
+
 def test_refusals(tmp_path):
     model = tsml.Tobit("y ~ x", cross_section(60))
     model.fit().save(tmp_path / "fit.json")

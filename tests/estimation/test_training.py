@@ -1,11 +1,9 @@
 """A model as an nn.Module: own loops, Adam, other precisions and devices, and several processes."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
+import launching
 import numpy as np
 import pytest
 import torch
@@ -152,33 +150,20 @@ def test_cuda_gives_the_cpus_fit(build):
 
 
 SCRIPT = """
-import os, sys, torch, tsml
+import launching, os, sys, tsml
 from oracle import PANEL, tobit_panel
 from tsml.estimation.objective import Objective
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
     Objective.__call__ = lambda *arguments: os._exit(9)
-torch.distributed.init_process_group("gloo", f"file://{os.getcwd()}/meet", rank=int(os.environ["RANK"]), world_size=2)
+launching.join()
 model = tsml.Tobit("y ~ x", tobit_panel(300, 4, latent=0.3), **PANEL, lags=tsml.LatentLag(), initial="zero")
 model.fit(distributed=True).save(f"rank{os.environ['RANK']}.json")
 """
 
 
-def start(tmp_path, *command, **variables):
-    """The processes meet through a file, so that nothing listens beyond the loopback interface."""
-    (tmp_path / "job.py").write_text(SCRIPT)
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    variables |= {"PYTHONPATH": str(Path(__file__).parents[1]), "GLOO_SOCKET_IFNAME": loopback}
-    return subprocess.Popen(
-        [sys.executable, *command], cwd=tmp_path, env=os.environ | variables, stderr=subprocess.PIPE, text=True
-    )
-
-
 def test_two_processes_under_torchrun_give_the_fit_of_one(usual, tmp_path):
-    options = "--nproc-per-node 2 --local-addr 127.0.0.1 --rdzv-backend c10d --rdzv-conf store_type=file --rdzv-id a"
-    command = ["-m", "torch.distributed.run", *options.split(), f"--rdzv-endpoint={tmp_path}/agents", "job.py", "live"]
-    launcher = start(tmp_path, *command, TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1")
-    printed = launcher.communicate(timeout=300)[1]
-    assert launcher.returncode == 0, printed
+    (tmp_path / "job.py").write_text(SCRIPT)
+    launching.torchrun(tmp_path, "--nproc-per-node", "2", "job.py", "live")
     first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in "01")
     assert first == second
     shared = tsml.load(tmp_path / "rank0.json")
@@ -188,7 +173,8 @@ def test_two_processes_under_torchrun_give_the_fit_of_one(usual, tmp_path):
 
 
 def test_a_dead_process_ends_the_fit_with_an_error(tmp_path):
-    survivor, dead = (start(tmp_path, "job.py", "die", RANK=rank) for rank in "01")
+    (tmp_path / "job.py").write_text(SCRIPT)
+    survivor, dead = (launching.start(tmp_path, "job.py", "die", RANK=rank) for rank in "01")
     assert "Another process of this fit has died" in survivor.communicate(timeout=300)[1]
     dead.communicate(timeout=60)
     assert (survivor.returncode, dead.returncode) == (1, 9)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from misclassified.oracle import KEYS, TRUTH, dynamic, frame, simulated
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
@@ -87,6 +88,14 @@ def test_accuracy_at_its_bound_gets_a_note():
     fit = dynamic(data).fit(fixed={"effect_var": 0.3, "observed_lag1": 0.5})
     assert fit.converged and fit.params["report_accuracy"] == 1 and np.isnan(fit.std_errors["report_accuracy"])
     assert any("report_accuracy" in note and "bound" in note for note in fit.notes)
+
+
+def test_true_reports_are_a_hypothesis_on_the_boundary():
+    model, fixed = dynamic(simulated(200, 4)), {"effect_var": 0.6}
+    full, null = (model.fit(fixed=fixed | more) for more in ({}, {"report_accuracy": 1}))
+    test = full.lr_test(null)
+    assert test.statistic > 0 and test.p == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+    assert full.lr_test(model.fit(fixed=fixed | {"report_accuracy": 0.9})).distribution == "chi2(1)"
 
 
 @pytest.mark.filterwarnings("ignore:With guided paths")  # at 0 its true score vanishes, and only noise is left

@@ -283,7 +283,7 @@ def test_a_category_that_is_always_censored_is_named(data):
         (["a ~ x", "b ~ x", "I(20 - a - b) ~ x"], {}, "linear function of a, b"),
         (["early ~ x", "late ~ x"], {}, "No row has both early and late"),
         (["a ~ x", "none ~ x"], {}, "none is missing in all"),
-        (["none ~ x"], {}, "Simulate them first"),
+        (["none ~ x"], {}, "Simulate it first"),
     ],
 )
 def test_mistakes_are_explained(data, formulas, options, message):

@@ -36,6 +36,7 @@ from tsml.models.initial import Heckman, InitialDisturbance, InitialLags, resolv
 from tsml.models.panel_base import PanelBase, own_modules
 from tsml.models.recipe import Recipe
 from tsml.outcomes.base import Outcome, Recorded
+from tsml.parameters import Parameters
 from tsml.results.description import Description
 from tsml.results.panel_result import PanelResult
 from tsml.settings import call
@@ -127,6 +128,7 @@ class PanelModel(PanelBase):
         self.outcome, self.errors = outcome, errors
         self.initial = InitialDisturbance(equations, bool(self.error_parts(True))) if equations else None
         self.has_factor_form = not lags.latent and checks.has_factor_form(errors)
+        Parameters(self)  # refuses two with one name
         if not outcome.has_scale:  # a binary initial equation has a scale of its own
             self._hold_scale(self.initial.labels("scale") if self.initial and len(outcome.states) == 1 else ())
 

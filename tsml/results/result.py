@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from tsml.exceptions import SpecificationError
+from tsml.exceptions import SpecificationError, TsmlWarning
 from tsml.files import write_atomically
 from tsml.parameters import Parameters
 from tsml.results import hypotheses, plots, refitting, report, storage
@@ -175,7 +176,15 @@ class Result(Inference):
         root, found = stored_root(parameters, estimates), np.zeros(len(parameters.names))
         if root.size:
             found = self._model.bias(root, options["simulator"], options["seed"], estimates.cov_type, estimates.cluster)
-        return self._series(self._expansion() @ found[~parameters.hidden], "bias")
+        bias = self._series(self._expansion() @ found[~parameters.hidden], "bias")
+        if (large := bias.abs() > self.std_errors).any():
+            warnings.warn(
+                f"The bias of {', '.join(bias.index[large])} exceeds a standard error. Where the likelihood is nearly "
+                "flat, so large a figure can be far off: check it with a study of data simulated from the fit.",
+                TsmlWarning,
+                stacklevel=2,
+            )
+        return bias
 
     def _expansion(self) -> np.ndarray:
         """The slopes of `params` in the model's own parameters."""
