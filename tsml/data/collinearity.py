@@ -18,7 +18,8 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     result: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix) if matrix.shape[1] else 0, _CHUNK):
         result = np.linalg.qr(np.concatenate([result, matrix[start : start + _CHUNK]]), mode="r")
-    return result
+    # One choice of signs, since Adam's checkpoints hold coordinates in a basis that is made from it.
+    return result * np.where(result.diagonal() < 0, -1, 1)[:, None]
 
 
 @np.errstate(all="ignore")
