@@ -36,7 +36,7 @@ def check_error_structure(
     ones. It checks the covariance's shape, symmetry and definiteness, that it depends neither on other
     units nor on padding, its gradient in each parameter, single precision, and pickling.
     """
-    name = type(module).__name__
+    name = getattr(module, "__name__", type(module).__name__)  # a class may come in place of an instance
 
     def require(condition: Any, problem: str) -> None:
         if not condition:

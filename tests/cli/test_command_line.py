@@ -149,11 +149,26 @@ def test_a_sweep_writes_a_folder_for_each_choice():
     ]
 
 
+def test_a_saved_run_takes_other_choices():
+    assert main([*BASE, "formula=y ~ x", "errors=re_ar1", "out=first", "report=false"]) == 0
+    assert main(["fit", "--config", "first/config.yaml", "errors=iid", "lags=observed", "lags.p=2", "out=second"]) == 0
+    assert list(tsml.load("second/result.json").params.index[-3:]) == ["observed_lag1", "observed_lag2", "noise_var"]
+
+
+def test_a_number_for_a_group_is_explained(capsys):
+    assert main(["fit", "lags=1"]) == 2 and "Choose from both, decaying, latent" in capsys.readouterr().err
+
+
+def test_the_example_serves_other_models():
+    assert main(["fit", "model=linear", "lags=none", "out=null"]) == 0
+
+
 def test_predict():
     assert main([*BASE, "formula=y ~ x", "lags=observed", "out=out"]) == 0
     result = tsml.load("out/result.json")
     assert main(["predict", "result=out", "data=panel.csv", "target=probability", "out=p.csv"]) == 0
     np.testing.assert_allclose(pd.read_csv("p.csv")["probability"], result.predict(DATA, target="probability"))
+    assert pd.read_csv("p.csv")[["id", "t"]].equals(DATA[["id", "t"]])
     assert main(["predict", "result=out", "data=panel.csv", "horizon=2", "out=p.csv"]) == 2
     assert main(["predict", "result=out", "data=panel.csv", "horizon=2", "out=f.csv"]) == 0
     np.testing.assert_allclose(pd.read_csv("f.csv")["observed"], result.forecast(2, DATA)["observed"])

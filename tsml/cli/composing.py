@@ -6,6 +6,7 @@ Hydra's override grammar rejects formulas and many paths, so free text goes arou
 import re
 import sys
 from dataclasses import dataclass, field
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -119,6 +120,7 @@ def _compose(command: str, request: Request, overrides: list[str]) -> dict[str, 
     given = {path[0] for path, _ in request.literal}
     folders = [f"file://{folder}" for folder in request.folders]
     context: Any
+    groups = _chosen_groups(request, overrides)
     if request.file is None:
         context, name = hydra.initialize_config_module("tsml.configs", version_base="1.3"), command
         if command in ("fit", "sample") and "data" not in given and not any("example=" in o for o in overrides):
@@ -126,12 +128,30 @@ def _compose(command: str, request: Request, overrides: list[str]) -> dict[str, 
     else:
         context, name = hydra.initialize_config_dir(str(request.file.parent), version_base="1.3"), request.file.name
         folders.append("pkg://tsml.configs")
+        if groups and "defaults" not in (saved := OmegaConf.to_container(OmegaConf.load(request.file)) or {}):
+            # A saved run has its choices written out, so a new one replaces that part of the file.
+            rest = {key: value for key, value in saved.items() if key not in groups}  # type: ignore[union-attr]
+            ConfigStore.instance().store(name := "_saved_run", rest)
+            overrides = ["+" * (word.partition("=")[0] in groups) + word for word in overrides]
     search = f"hydra.searchpath=[{','.join(map(repr, folders))}]"
     with context:
         config: Any = OmegaConf.to_container(hydra.compose(name, [*overrides, search]), resolve=True)
+    if "+example=wagepan" in overrides and config["model"]["_target_"] != "tsml.Tobit":
+        config["upper"] = None  # the example's top code
     for path, value in request.literal:
         _place(config, path, value, command)
     return config
+
+
+def _chosen_groups(request: Request, overrides: list[str]) -> set[str]:
+    """The groups for which the command line names a choice."""
+    chosen, roots = set(), [Path(str(resources.files("tsml.configs"))), *request.folders]
+    for key, _, value in (word.partition("=") for word in overrides):
+        choices = sorted({path.stem for root in roots for path in (root / key).glob("*.yaml")})
+        if choices and re.fullmatch(r"[-+.\d]+|true|false", value, re.I):  # Hydra would take it for no name
+            raise SpecificationError(f"{key} takes a choice, not {value}. Choose from {', '.join(choices)}.")
+        chosen |= {key} if choices else set()
+    return chosen
 
 
 def _place(config: dict[str, Any], path: list[str], value: Any, command: str) -> None:

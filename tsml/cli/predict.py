@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tsml.cli.inputs import read_data
+from tsml.data.table import build_table
 from tsml.exceptions import DataError, SpecificationError
 from tsml.files import csv_text, write_atomically
 from tsml.loading import load
@@ -35,6 +36,11 @@ def run(config: dict[str, Any]) -> None:
     else:
         table = result.predict(data, target=config["target"], **options)
         table = (table.to_frame() if table.ndim == 1 else table).reset_index(drop=True)
+        if blank := int(table.isna().all(axis=1).sum()):
+            print(f"{blank:,} rows have no equation or lack a regressor, and are blank.", file=sys.stderr)
+        source = build_table(data, None, None)
+        keys = [source.resolve(key) for key in getattr(result._model, "keys", ())[:2] if source.has(key)]
+        table = source.frame[[key for key in keys if key not in (*table, "row")]].join(table)
         table.insert(0, "row", table.index + 1)
     if out:
         write_atomically(out, csv_text(table))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -241,6 +242,10 @@ def _resolve(name: str, columns: pd.Index) -> str:
     near = [repr(folded[key]) for key in difflib.get_close_matches(" ".join(words), folded)]
     if len(words) > 1 and all(word in folded for word in words):
         hint = f"Put + between regressors: {' + '.join(name.split())}."
+    elif (stata := re.fullmatch(r"([ilc])\.(.+)", " ".join(words))) and stata[2] in folded:
+        column = folded[stata[2]]
+        meant = {"i": f"C({column})", "l": f"lag({column}), or for the outcome lags=ObservedLag()", "c": column}
+        hint = f"For Stata's {name}, write {meant[stata[1]]}."
     elif near:
         hint = f"Did you mean {' or '.join(near)}?"
     else:

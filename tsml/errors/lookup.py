@@ -20,7 +20,10 @@ def as_formula(owner: object, columns: str | Sequence[str]) -> str:
         and all(isinstance(name, str) and name.strip(" ~") for name in columns)
     ):
         return " + ".join(f"`{name}`" if " " in name and "(" not in name else name for name in columns)
-    raise SpecificationError(f'{type(owner).__name__} needs columns, as in "kids + age", not {columns!r}.')
+    raise SpecificationError(
+        f'{type(owner).__name__} needs columns, as in "kids + age", not {columns!r}. '
+        "On the command line, --cfg shows the key that takes them."
+    )
 
 
 def term_names(module: Component, panel: Panel) -> tuple[str, ...]:

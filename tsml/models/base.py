@@ -137,7 +137,7 @@ class Model(nn.Module):
 
     def forward(self, units: Any = None, *, simulator: str | Simulator = "auto", seed: int = 0) -> Tensor:
         """The differentiable log-likelihoods of the units at these positions (all by default), without weights."""
-        count, chosen = len(self.data.starts), self.simulator(simulator)
+        count, chosen = self.n_units, self.simulator(simulator)
         units = np.arange(count) if units is None else torch.as_tensor(units).cpu().numpy().reshape(-1)
         if units.dtype.kind not in "iu" or not len(units) or units.min() < 0 or units.max() >= count:
             raise SpecificationError(f"units must be one or more positions from 0 to {count - 1:,}.")
@@ -227,6 +227,11 @@ class Model(nn.Module):
         with serial_blas():
             clusters = None if cluster is None else self.clusters(cluster)
             return second_order_bias(objective, root, cov_type == "sandwich", clusters)
+
+    @property
+    def n_units(self) -> int:
+        """Those with rows in the likelihood."""
+        return len(self.data.starts)
 
     @property
     def params(self) -> pd.Series:

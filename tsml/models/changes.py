@@ -6,12 +6,13 @@ Mundlak and Chamberlain terms and the first outcome describe the unit, so they s
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from tsml.data.formulas.terms import evaluate
 from tsml.data.panel import MAIN
@@ -43,6 +44,22 @@ def lag_name(name: str, k: int) -> str:
     return f"lag({name})" if k == 1 else f"lag({name}, {k})"
 
 
+def _listed(variables: str | Sequence[str]) -> list[str]:
+    return [variables] if isinstance(variables, str) else [str(name) for name in variables]
+
+
+def select_lags(effects: Callable[[], dict[str, Tensor]], variables: str | Sequence[str] | None) -> dict[str, Tensor]:
+    """The effects of past outcomes that a user names; by default all."""
+    if variables is None:
+        return effects()
+    wanted = [name for name in _listed(variables) if name.startswith("lag(")]
+    found = effects() if wanted else {}
+    for name in wanted:
+        if not any(own.startswith(name) for own in found):
+            raise SpecificationError(f"This model has no past outcome {name}. It has {', '.join(found) or 'none'}.")
+    return {name: effect for name, effect in found.items() if name.startswith(tuple(wanted))}
+
+
 class Variables:
     def __init__(self, model: PanelBase, at: Mapping[str, Any] | str | None = None) -> None:
         self.model, self.table, self.sample = model, model.data.table, model.data
@@ -58,6 +75,11 @@ class Variables:
             }
         if not (at is None or isinstance(at, Mapping)):
             raise SpecificationError(f"at must be 'means' or a mapping such as {{'age': 30}}, not {at!r}.")
+        for name, value in (at or {}).items():
+            if not pd.api.types.is_scalar(value) or pd.isna(value):
+                raise SpecificationError(
+                    f"at must give {name} one value, not {value!r}. For several, call it for each."
+                )
         self.at = {self.resolve(name): value for name, value in (at or {}).items()}
         self.base = self.setting({})
 
@@ -77,7 +99,7 @@ class Variables:
         """The regressors that a user names; by default all."""
         if variables is None:
             return self.names
-        return [self.resolve(name) for name in ([variables] if isinstance(variables, str) else variables)]
+        return [self.resolve(name) for name in _listed(variables) if not name.startswith("lag(")]
 
     def _mean(self, name: str) -> float:
         rows = self.sample.role == MAIN

@@ -60,6 +60,8 @@ def remarks(model: PanelModel, persistence: float) -> list[str]:
             "and there are no long-run effects."
         )
     values, counts = np.unique(sample.value[sample.observed & (sample.lower == sample.upper)], return_counts=True)
+    if len(values) == 1 < sample.observed.sum():
+        notes.append(f"Every uncensored outcome is {values[0]:.8g}. A choice between two values needs a Probit.")
     # A pile stands far above the fourth most common value, which tells it from rounding.
     usual = np.sort(counts)[-4] if len(counts) > 10 else np.inf
     for k in np.flatnonzero(counts >= max(10, 4 * usual)):

@@ -14,7 +14,7 @@ from tsml.data.panel import MAIN, Panel
 from tsml.data.sample import Batch
 from tsml.exceptions import DataError
 from tsml.models import prediction
-from tsml.models.changes import Change, Setting, Variables, lag_name
+from tsml.models.changes import Change, Setting, Variables, lag_name, select_lags
 from tsml.outcomes.base import TARGETS
 from tsml.settings import one_of
 
@@ -27,9 +27,9 @@ Normal = tuple[Tensor, Tensor]  # (n,) means and standard deviations
 class Rows:
     """The rows of the main equation, over which effects are averaged, in the order of their batches."""
 
-    def __init__(self, model: PanelModel, target: str, at_means: bool) -> None:
+    def __init__(self, model: PanelModel, target: str, at_means: bool, effect: str = "average") -> None:
         self.model, self.target, self.at_means = model, one_of("target", target, TARGETS), at_means
-        sample = model.data
+        sample, self.effect = model.data, one_of("effect", effect, ["average", "zero"])
         wanted = prediction.predictable(model) & (sample.role == MAIN) & (sample.observed | (not model.has_outcome))
         if not wanted.any():
             raise DataError("No row of these data has the regressors and past outcomes that the main equation needs.")
@@ -45,7 +45,7 @@ class Rows:
         return torch.cat([function(b)[torch.from_numpy(c)] for b, c in zip(self.batches, self._cells, strict=True)])
 
     def normal(self) -> Normal:
-        both = self.collect(lambda batch: torch.stack(prediction.moments(self.model, batch), -1))
+        both = self.collect(lambda batch: torch.stack(prediction.moments(self.model, batch, self.effect), -1))
         return both[:, 0], both[:, 1]
 
     def under(self, setting: Setting, normal: Normal) -> Normal:
@@ -66,7 +66,8 @@ class Rows:
             mask = np.zeros(len(sample.table.frame), dtype=bool)
             mask[where] = True
             values = {name: np.where(mask, new, sample.columns.used[name]) for name, new in setting.columns.items()}
-            return prediction.variance(self.model, Panel(sample.columns.replaced(values), rows, role, self.model.like))
+            panel = Panel(sample.columns.replaced(values), rows, role, self.model.like)
+            return prediction.variance(self.model, panel, None if self.effect == "average" else False)
 
         if not self.model.latent_lags.latent:
             return changed(rows)
@@ -148,8 +149,9 @@ def effects(
     target: str,
     at: Mapping[str, Any] | str | None = None,
     variables: str | Sequence[str] | None = None,
+    effect: str = "average",
 ) -> Callable[[], dict[str, Tensor]]:
-    rows, space = Rows(model, target, isinstance(at, str)), Variables(model, at)
+    rows, space = Rows(model, target, isinstance(at, str), effect), Variables(model, at)
     changes = [change for name in space.select(variables) for change in space.changes(name)]
     categories = prediction.column_names(model, target)
 
@@ -157,7 +159,7 @@ def effects(
         normal = rows.normal()
         base = rows.under(space.base, normal)
         found = {change.name: rows.of_change(change, normal, base) for change in changes}
-        found |= dict(rows.of_lags(base)) if variables is None else {}
+        found |= select_lags(lambda: dict(rows.of_lags(base)), variables)
         if categories is None:
             return {name: effect[0] for name, effect in found.items()}
         return {

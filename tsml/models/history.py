@@ -69,7 +69,7 @@ def unit_effects(model: PanelModel) -> pd.DataFrame:
                 for label, values in found.items():
                     columns.setdefault(label, np.empty(len(model.data.starts)))[batch.units] = values.cpu().numpy()
     if not columns:
-        raise SpecificationError("This model has no individual effect. Add RandomEffect to its errors.")
+        raise SpecificationError("unit_effects needs a built-in effect, such as RandomEffect, among the errors.")
     return pd.DataFrame(columns, model.data.labels)
 
 
@@ -92,6 +92,10 @@ def forecast(model: PanelModel, horizon: int | None, alpha: float, draws: int, s
     sample, table, simulator = model.data, model.data.table, GHK(draws)
     if table.period is None or table.calendar is None:
         raise SpecificationError("A forecast needs `unit` and `time`.")
+    if not model.has_outcome:
+        raise DataError(
+            f"A forecast needs past outcomes, and the data have no {model.recipe.outcomes[0]}. Add those rows."
+        )
     future = 0 if horizon is None else whole_number("horizon", horizon, 1, 200)
     units = np.flatnonzero(sample.role[sample.starts + sample.lengths - 1] == MAIN)
     parts, levels = [], torch.tensor([fraction("alpha", alpha) / 2, 1 - alpha / 2])

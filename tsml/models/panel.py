@@ -237,7 +237,7 @@ class PanelModel(PanelBase):
     # What PanelResult asks of its model.
     unit_effects, expected_latent, forecast = history.unit_effects, history.expected_latent, history.forecast
     response, long_run, transitions = dynamics.response, dynamics.long_run, dynamics.transitions
-    censoring, panel_tests = simulation.censoring, linear_tests.panel_tests
+    censoring, panel_tests, with_history = simulation.censoring, linear_tests.panel_tests, binding.with_history
 
     def simulate(self, params: Mapping[str, float], *, seed: int = 0) -> pd.DataFrame:
         """The data, with the outcome drawn from the model in each row that it explains.

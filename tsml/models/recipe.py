@@ -72,8 +72,13 @@ class Recipe:
         if predicting:  # a unit with no outcome takes its means over all its rows
             observed |= (role >= MAIN) & (np.bincount(table.unit, observed) == 0)[table.unit]
         reasons |= {NO_OUTCOME: ~known, "a regressor is missing": ~(main & shared)}
-        dropped = _count_dropped(table, role, observed, reasons, lags)
+        if lags.order:
+            others = " or the initial equation's regressors are" if self.initial == "heckman" else " is"
+            reasons[f"a lag{others} unavailable"] = ~observed
+        dropped = _count_dropped(table, role, observed, reasons)
         if not (role >= MAIN if predicting else observed & (role == MAIN)).any():
+            if predicting and lags.order and not known.any():
+                raise DataError(f"This model's lags need past outcomes, and the data have no {self.outcomes[0]}.")
             counts = "; ".join(f"{count:,} as {reason}" for reason, count in dropped.items())
             spacing = f" The periods run {table.calendar.describe()}." if lags.order and table.calendar else ""
             raise DataError(f"No row is left for the main equation. Rows left out: {counts or 'none'}.{spacing}")
@@ -230,9 +235,7 @@ def _first_outcomes(table: Table, recorded: Recorded, outcome: Outcome) -> Named
     return {f"initial_y{suffix}": values for suffix, values in zip(outcome.states, states.T, strict=True)}
 
 
-def _count_dropped(
-    table: Table, role: np.ndarray, observed: np.ndarray, reasons: Named, lags: LagStructure
-) -> dict[str, int]:
+def _count_dropped(table: Table, role: np.ndarray, observed: np.ndarray, reasons: Named) -> dict[str, int]:
     """Each row that is no observation, under the first reason that fits."""
     reasons = {
         "the outcome is missing and is integrated out": role >= MAIN,
@@ -243,8 +246,6 @@ def _count_dropped(
         {re.sub(r"^missing (\w+)$", r"the \1 is missing", reason): n for reason, n in table.dropped.items()},
         ~observed,
     )
-    if lags.order:
-        reasons["a lag or the initial equation's regressors are unavailable"] = left
     for reason, rows in reasons.items():
         counts[reason], left = int((left & rows).sum()), left & ~rows
     return {reason: count for reason, count in counts.items() if count}

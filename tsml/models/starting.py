@@ -103,6 +103,11 @@ def starts(model: PanelModel) -> list[Start]:
 
 def _refuse_collinear(names: list[str], design: np.ndarray) -> None:
     for j, sources in dependencies(design).items():
+        if names[j].startswith("initial_y") and set(sources) <= {"Intercept", "the cutpoints"}:
+            raise SpecificationError(
+                f"Every unit has the same first outcome, so {names[j]} cannot be estimated. Use initial='exogenous'. "
+                "To simulate first outcomes that differ, use initial='zero' or 'heckman'."
+            )
         raise SpecificationError(
             f"The regressor {names[j]} is {collinearity_text([names[k] for k in sources])}. Remove one of them, "
             "or change `lags` or `initial`; with one row a unit after the first, the lag is the first outcome."

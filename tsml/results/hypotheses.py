@@ -60,10 +60,12 @@ def likelihood_ratio(*fits: tuple[int, Estimates, Description]) -> Test:
     (Self and Liang). With more, that mixture is an upper bound on the p-value (Kodde and Palm).
     """
     (small, null, null_text), (large, full, full_text) = sorted(fits, key=lambda fit: fit[0])
-    if (null.nobs, null.n_units, null_text.outcome) != (full.nobs, full.n_units, full_text.outcome):
+    grouped = {fit.n_units for fit in (null, full) if fit.n_units < fit.nobs}  # a pooled fit has a unit for each row
+    if (null.nobs, null_text.outcome) != (full.nobs, full_text.outcome) or len(grouped) > 1:
         raise SpecificationError(
-            f"The fits must explain the same rows, and they have {null.nobs:,} of {null_text.outcome} and "
-            f"{full.nobs:,} of {full_text.outcome}. Drop the rows that either one lacks."
+            f"The fits must explain the same rows, and they have {null.nobs:,} of {null_text.outcome} in "
+            f"{null.n_units:,} units and {full.nobs:,} of {full_text.outcome} in {full.n_units:,}. "
+            "Drop the rows that either one lacks."
         )
     if "Weights" in {*null_text.facts, *full_text.facts}:
         raise SpecificationError("A likelihood ratio is not valid with sampling weights. Use `wald_test`.")

@@ -24,8 +24,10 @@ class PanelResult(Result):
         """Future outcomes given each unit's history, by unit and time, with prediction intervals.
 
         The future is the rows of `data` that follow a unit's last outcome, and then `horizon` more periods
-        with the regressors of its last row. The parameters are taken as known.
+        with the regressors of its last row. A unit without outcomes in `data` keeps its history from the fit.
+        The parameters are taken as known.
         """
+        data = self._model.with_history(data) if data is not None and self._has_data else data
         return self._on(data).forecast(horizon, alpha, draws, seed)
 
     def response(

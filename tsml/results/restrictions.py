@@ -23,7 +23,10 @@ def _checked(text: str) -> str:
 
 
 def parse_restrictions(text: str | Sequence[str], names: Sequence[str]) -> list[Difference]:
-    """The differences that are zero where "a = 0, b = c = 2*d" holds. A bare expression means that it equals 0."""
+    """The differences that are zero where "a = 0, b = c = 2*d" holds.
+
+    A bare expression means that it equals 0, and a bare term such as C(race) that each of its columns does.
+    """
     text = _checked(", ".join(map(str, text)) if isinstance(text, list | tuple) else text)  # type: ignore[arg-type]
     # A name may hold a comma or an equals sign, so the signs are found in a copy with the names blanked.
     blanked = name_pattern(names).sub(lambda match: "_" * len(match[0]), text).replace(";", ",")
@@ -31,6 +34,9 @@ def parse_restrictions(text: str | Sequence[str], names: Sequence[str]) -> list[
     for equation in split_top_level(blanked, ","):
         start = blanked.index(equation, end)
         end = start + len(equation)
+        if levels := [name for name in names if re.fullmatch(re.escape(text[start:end]) + r"\[[^\]]*\]", name)]:
+            differences += [(Expression(name, names), Expression(0)) for name in levels]
+            continue
         cuts = [start, *(start + k for sign in re.finditer("==?", equation) for k in sign.span()), end]
         sides = [Expression(text[a:b], names) for a, b in zip(cuts[::2], cuts[1::2], strict=True)]
         differences += [(side, sides[-1]) for side in sides[:-1]] or [(sides[0], Expression(0))]

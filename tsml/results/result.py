@@ -20,7 +20,7 @@ from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
 from tsml.results.restrictions import parse_expression
 from tsml.results.summary import Summary, fit_facts, layout, table_rows
-from tsml.settings import one_of
+from tsml.settings import call, one_of
 
 
 class Result(Inference):
@@ -131,6 +131,7 @@ class Result(Inference):
         Args:
             at: Values to give some variables in every row, such as {"age": 30}; or "means".
             variables: Those to report; by default all.
+            effect: "average" over the individual effect (the default), or set it to "zero".
         """
         model = self._on(data)
         return self._delta(model.effects(target, **options), model, alpha=alpha)
@@ -205,7 +206,9 @@ class Result(Inference):
     def plot(self, kind: str = "coefficients", variable: str | None = None, **options: Any) -> Any:
         """A matplotlib Figure of the "coefficients", the marginal "effects", or a parameter's "profile"."""
         if one_of("kind", kind, ["coefficients", "effects", "profile"]) == "profile":
-            return self.profile(str(variable), **options).plot()
+            if variable is None:
+                raise SpecificationError("Name the parameter second, as in plot('profile', 'effect_var').")
+            return call(self.profile, variable, **options).plot()
         if kind == "effects":
             return plots.coefficients(self.marginal_effects(**options), "Average marginal effect and 95% interval")
         table, main = self.tidy(), self._description.sections.get("") or self._estimates.names

@@ -79,8 +79,9 @@ class StudyResults:
             for colour, estimator in enumerate(self._report["truth"]):
                 if len(values := own.loc[own["estimator"] == estimator, "estimate"].clip(edges[0], edges[-1])):
                     counts = np.histogram(values, edges)[0]
-                    handles[estimator] = axes.stairs(counts, edges, fill=True, alpha=0.4, color=f"C{colour}")
-                    axes.stairs(counts, edges, color=f"C{colour}", linewidth=0.7)
+                    handles[estimator] = axes.stairs(counts, edges, color=f"C{colour}", linewidth=1.2)
+                    if len(self._report["truth"]) <= 2:  # more fills would hide each other
+                        axes.stairs(counts, edges, fill=True, alpha=0.3, color=f"C{colour}")
             for truth in self.summary.loc[self.summary["term"] == term, "truth"].dropna().unique():
                 handles["truth"] = axes.axvline(truth, color="black", linestyle="--", linewidth=1)
             axes.set_title(term, fontsize=10, parse_math=False)

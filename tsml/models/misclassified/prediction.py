@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tsml.data.panel import Panel
 from tsml.exceptions import DataError
-from tsml.models.changes import Change, Setting, Variables, lag_name
+from tsml.models.changes import Change, Setting, Variables, lag_name, select_lags
 from tsml.settings import one_of
 from tsml.simulators.misreported import choice
 from tsml.simulators.misreported.cells import ReportCells
@@ -135,7 +135,7 @@ def effects(
         rows = _Rows(model, isinstance(at, str))
         base = rows.under(space.base)
         found = {change.name: rows.of_change(change, base) for change in changes}
-        found |= rows.of_lags(base) if variables is None else {}
+        found |= select_lags(lambda: rows.of_lags(base), variables)
         return {
             name: effect * _reported(model)[1] if target == "observed" else effect for name, effect in found.items()
         }

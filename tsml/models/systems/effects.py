@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsml.models.changes import Setting, Variables
+from tsml.models.changes import Setting, Variables, select_lags
 from tsml.models.systems.outcomes import expected
 from tsml.outcomes.base import TARGETS
 from tsml.settings import one_of
@@ -35,6 +35,7 @@ def effects(
 ) -> Callable[[], dict[str, Tensor]]:
     one_of("target", target, TARGETS)
     space = _SystemVariables(model, at)  # type: ignore[arg-type]
+    select_lags(dict, variables)  # a system has none
     changes = [(name, change) for name in space.select(variables) for change in space.changes(name)]
 
     def tensor(values: np.ndarray) -> Tensor:
