@@ -20,6 +20,7 @@ from tsml.models.initial import assign_roles, equation_name
 from tsml.outcomes.base import Outcome, Recorded, refuse_rows
 
 MAX_COLUMNS = 2_000
+_TILE = 2_048  # rows that are turned from columns at a time, within the cache
 NO_OUTCOME = "the outcome is missing"
 
 Named = dict[str, np.ndarray]
@@ -175,10 +176,10 @@ class Recipe:
             raise DataError(f"These data do not give the model's regressors {', '.join(sorted(absent))}.")
         design = np.zeros((len(role), len(self.names)))
         for k, block in blocks.items():
-            where = slice(None) if (role == k).all() else np.flatnonzero(role == k)
-            for j, name in enumerate(self.names):
-                if name in block:
-                    design[where, j] = block[name]
+            rows, own = np.flatnonzero(role == k), [j for j, name in enumerate(self.names) if name in block]
+            for start in range(0, len(rows) if own else 0, _TILE):
+                tile = np.array([block[self.names[j]][start : start + _TILE] for j in own]).T
+                design[rows[start : start + _TILE], own[0] : own[-1] + 1] = tile
         return design
 
     def _correlated_columns(self, table: Table, observed: np.ndarray, learning: bool) -> Named:

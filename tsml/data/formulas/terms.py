@@ -264,7 +264,7 @@ def _design(rhs: str, evaluator: Evaluator, levels: dict[str, list[str]]) -> tup
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise SpecificationError(f"Two regressors would both be called {repeated!r}. Rename the column in the data.")
-    matrix = np.empty((size, len(names)))
+    matrix = np.empty((size, len(names)), order="F")
     for k, product in enumerate(products):
         with np.errstate(all="ignore"):
             result = reduce(np.multiply, [column(name, i) for _, name, i in product] or [np.ones(1)])
