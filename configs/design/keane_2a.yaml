@@ -25,7 +25,6 @@ simulator: {_target_: tsml.GHK, draws: 512}
 optimizer: {_target_: tsml.LBFGS, tolerance: 0.01}  # a tenth of a standard error at most
 estimators:
   default: {}
-  corrected: {correct_bias: true}
 published:
   default:
     Intercept: {mean: -0.0934, sd: 0.0276}

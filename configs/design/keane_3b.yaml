@@ -6,10 +6,9 @@ name: keane_3b
 description: Keane and Sauer's Table 3, an effect, E = 0.75, 20% of choices and regressors missing
 after: {columns: [y, x]}
 estimators:
-  default: &fit
+  default:
     model: {_target_: tsml.MisclassifiedProbit, impute: [x]}
     truth: {impute_rho(x): 0.25}
-  corrected: *fit  # the same fit, with the correction that it inherits
 published:
   default:
     Intercept: {mean: -0.1101, sd: 0.0271}

@@ -8,9 +8,8 @@ periods: 20
 after: {unseen: 10}
 simulator: {draws: 2048}
 estimators:
-  default: &fit
+  default:
     model: {first_period: 1}
-  corrected: *fit  # the same fit, with the correction that it inherits
 published:
   default:
     Intercept: {mean: -0.0986, sd: 0.0303}

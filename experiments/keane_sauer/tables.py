@@ -41,16 +41,14 @@ def linear_terms(name: str, replications: int) -> list[pd.DataFrame]:
 
 def sources(name: str, results) -> list[list[str]]:
     """The rows of one design in the table of biases."""
-    fits = results.replications.query("not failed").pivot(
-        index="replication", columns=["estimator", "term"], values="estimate"
-    )
-    truth = results.summary.drop_duplicates("term").set_index("term")["truth"][TARGETS]
+    fits = results.replications.query("not failed").pivot(index="replication", columns="term", values="estimate")
+    errors = fits[TARGETS] - results.summary.set_index("term")["truth"][TARGETS]
     own, finer = linear_terms(name, results.replications["replication"].max() + 1)
     parts = {
-        "`default`": fits["default"][TARGETS] - truth,
-        "`corrected`": fits["corrected"][TARGETS] - truth,
-        "`default` less luck": (fits["default"][TARGETS] - truth - finer).dropna(),
-        "of which the draws": (own - finer) * FINER / (FINER - 1),  # their bias falls as 1/draws
+        "The estimates": errors,
+        "Their linear term": finer,
+        "The rest": (errors - finer).dropna(),
+        "Of which the draws": (own - finer) * FINER / (FINER - 1),  # their bias falls as 1/draws
     }
     return [
         ["" if k else f"`{name}`", label, *mean_and_error(values)] for k, (label, values) in enumerate(parts.items())
@@ -58,15 +56,13 @@ def sources(name: str, results) -> list[list[str]]:
 
 
 def table(name: str, results) -> str:
-    summary, corrected = (
-        results.summary[results.summary["estimator"] == each].set_index("term") for each in ("default", "corrected")
-    )
-    head = ["Term", "Truth", "Mean", "MC error", "Median", "SD", "Mean SE / SD", "Coverage", "Corrected mean"]
+    summary = results.summary.set_index("term")
+    head = ["Term", "Truth", "Mean", "MC error", "Median", "SD", "Mean SE / SD", "Coverage"]
     rows = []
     for term in (term for term in TERMS if term in summary.index):
         row = summary.loc[term]
         cells = [f"{row[key]:.3f}" for key in ("truth", "mean", "mean_mc_error", "median", "sd")]
-        cells += [f"{row['mean_se'] / row['sd']:.2f}", f"{row['coverage']:.2f}", f"{corrected.loc[term, 'mean']:.3f}"]
+        cells += [f"{row['mean_se'] / row['sd']:.2f}", f"{row['coverage']:.2f}"]
         cells += [f"{row[key]:.3f}".replace("nan", "") for key in ("published_mean", "published_sd")]
         rows.append([f"`{term}`", *cells])
     counts = f"{summary['replications'].iloc[0]} replications, {summary['failures'].iloc[0]} failures."

@@ -41,7 +41,6 @@ def test_design_gives_the_data_of_its_table(name):
 
 def test_the_fullest_design_runs(tmp_path):
     changes = {"units": 40, "simulator": {"draws": 16}, "optimizer": {"max_iterations": 2}}
-    estimators = {"default": {"keep_unconverged": True}, "corrected": None}
-    study = tsml.Study("keane_15a", replications=1, estimators=estimators, **changes)
+    study = tsml.Study("keane_15a", replications=1, estimators={"default": {"keep_unconverged": True}}, **changes)
     summary = study.run(tmp_path, workers=1).summary.set_index("term")
     assert (summary["failures"] == 0).all() and summary.loc["decay_rate", "truth"] == 0.5

@@ -79,7 +79,7 @@ def _through_index(objective: Objective, basis: np.ndarray) -> np.ndarray:
     return inner & (inner.sum() > objective.model.data.lengths.max() + 2)
 
 
-def by_cluster(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+def _by_cluster(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
     """The sums of the units' rows within each cluster. Without clusters, each unit is its own."""
     if clusters is None:
         return rows
@@ -103,6 +103,6 @@ def covariance_root(
     if kind == "opg":
         sizes, vectors = np.linalg.eigh(scores.T @ (column * scores))
         return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * scale, sizes, np.nan))
-    scores = by_cluster(scores * (column / scale), clusters)
+    scores = _by_cluster(scores * (column / scale), clusters)
     sizes, vectors = np.linalg.eigh(scores.T @ scores * (len(scores) / max(len(scores) - 1, 1)))
     return root @ vectors * np.sqrt(sizes.clip(0))

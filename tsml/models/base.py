@@ -12,9 +12,7 @@ from torch import Tensor, nn
 from tsml.data.sample import Batch, Sample
 from tsml.data.table_values import label_codes
 from tsml.estimation import fitting
-from tsml.estimation.bias import second_order_bias
 from tsml.estimation.lbfgs import LBFGS
-from tsml.estimation.objective import Objective
 from tsml.estimation.protocol import Start
 from tsml.estimation.rough import zero_likelihood
 from tsml.exceptions import DataError, EstimationError, SpecificationError
@@ -25,7 +23,6 @@ from tsml.settings import checked_seed
 from tsml.simulators import choice
 from tsml.simulators.base import Simulator
 from tsml.simulators.cells import Cells, FullCells
-from tsml.threads import serial_blas
 
 MAX_PERIODS = 1_000  # rows of one unit, where its whole covariance is needed
 
@@ -215,18 +212,6 @@ class Model(nn.Module):
             simulator, cov_type, cluster, start, fixed, optimizer, device, seed, progress, distributed
         )
         return fitting.fit(copy.deepcopy(self), options)
-
-    def bias(
-        self, root: np.ndarray, simulator: str | Simulator, seed: int, cov_type: str, cluster: str | None
-    ) -> np.ndarray:
-        """(P,) for a model at its estimates, given a root of the stored parameters' covariance."""
-        chosen = self.simulator(simulator)
-        if chosen.gives != "both":
-            raise SpecificationError(f"The bias needs a smooth likelihood, which the {chosen.describe()} is not.")
-        objective = Objective(copy.deepcopy(self), chosen, seed, lambda loglik: None)
-        with serial_blas():
-            clusters = None if cluster is None else self.clusters(cluster)
-            return second_order_bias(objective, root, cov_type == "sandwich", clusters)
 
     @property
     def n_units(self) -> int:

@@ -12,7 +12,7 @@ from tsml.parameters import Parameters, flatten
 from tsml.results.estimates import Estimates, tidy_table
 
 
-def stored_root(parameters: Parameters, estimates: Estimates) -> np.ndarray:
+def _stored_root(parameters: Parameters, estimates: Estimates) -> np.ndarray:
     """(P, m) a root of the covariance of the stored parameters. Held ones and corners are taken as given."""
     known = np.flatnonzero((estimates.covariance.diagonal() > 0) & np.isin(estimates.names, parameters.names))
     places = [parameters.position[estimates.names[k]] for k in known]
@@ -33,7 +33,7 @@ def delta(
     A `simulated` function may have steps, so its slopes are secants over half a standard error either way.
     """
     parameters = Parameters(model)
-    root, centre = stored_root(parameters, estimates), parameters.raw
+    root, centre = _stored_root(parameters, estimates), parameters.raw
     with torch.set_grad_enabled(not simulated):
         values = function()
         if simulated:

@@ -80,13 +80,3 @@ class Expression:
         steps = 1j * _STEP * (np.array(self.names, dtype=object)[:, None] == np.array(names, dtype=object))
         moved = {name: values[name] + step for name, step in zip(self.names, steps, strict=True)}
         return np.where(steps.any(0), np.imag(self(moved)) / _STEP, 0)
-
-    def curvature(self, values: Mapping[str, float], names: Sequence[str], covariance: np.ndarray) -> float:
-        """The trace of the Hessian times the covariance of `names`: twice the bias that its bend adds."""
-        total = 0.0
-        for k, name in enumerate(names):
-            if name in self.names and covariance[k, k] > 0:
-                step = 1e-4 * np.sqrt(covariance[k, k])
-                ahead, behind = (self.gradient({**values, name: values[name] + h}, names) for h in (step, -step))
-                total += (ahead - behind) @ np.nan_to_num(covariance[k]) / (2 * step)
-        return total

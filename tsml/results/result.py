@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from tsml.exceptions import SpecificationError, TsmlWarning
+from tsml.exceptions import SpecificationError
 from tsml.files import write_atomically
-from tsml.parameters import Parameters
 from tsml.results import hypotheses, plots, refitting, report, storage
 from tsml.results.base import Inference
-from tsml.results.delta import delta, stored_root
+from tsml.results.delta import delta
 from tsml.results.description import Description
 from tsml.results.estimates import Estimates, tidy_table
 from tsml.results.restrictions import parse_expression
@@ -158,38 +156,10 @@ class Result(Inference):
             *((fit._estimated, fit._estimates, fit._description) for fit in (self, other))
         )
 
-    def _again(self) -> dict[str, Any]:
+    def _refitter(self) -> refitting.Refitter:
         if self._options is None:
             raise SpecificationError("A loaded result holds no data, and this needs them. Fit the model again.")
-        return self._options
-
-    def _refitter(self) -> refitting.Refitter:
-        return refitting.Refitter(self._model, self._again(), list(self._estimates.corners))
-
-    def bias(self) -> pd.Series:
-        """Each estimate's small-sample bias, to order 1/units: `params - bias()` is corrected for it.
-
-        A parameter that is fixed or at a corner is taken as given, and has 0. The simulator's own bias is not in it.
-        """
-        options, estimates, parameters = self._again(), self._estimates, Parameters(self._model)
-        if not self.converged:
-            raise SpecificationError("The bias needs a fit that converged. See the notes.")
-        root, found = stored_root(parameters, estimates), np.zeros(len(parameters.names))
-        if root.size:
-            found = self._model.bias(root, options["simulator"], options["seed"], estimates.cov_type, estimates.cluster)
-        bias = self._series(self._expansion() @ found[~parameters.hidden], "bias")
-        if (large := bias.abs() > self.std_errors).any():
-            warnings.warn(
-                f"The bias of {', '.join(bias.index[large])} exceeds a standard error. Where the likelihood is nearly "
-                "flat, so large a figure can be far off: check it with a study of data simulated from the fit.",
-                TsmlWarning,
-                stacklevel=2,
-            )
-        return bias
-
-    def _expansion(self) -> np.ndarray:
-        """The slopes of `params` in the model's own parameters."""
-        return np.eye(len(self._estimates.names))
+        return refitting.Refitter(self._model, self._options, list(self._estimates.corners))
 
     def profile(self, name: str, *, values: Sequence[float] | None = None, alpha: float = 0.05) -> refitting.Profile:
         """The profile likelihood of a parameter, with its `interval`, `table` and `plot()`."""

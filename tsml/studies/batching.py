@@ -36,7 +36,7 @@ def default_size(rows: int, estimators: list[Estimator]) -> int:
 
 def guide(estimator: Estimator, frames: list[Any]) -> lockstep.Guide | None:
     """From the first two replications: the starting values for all, or None if the estimator cannot be batched."""
-    if estimator.hook is not None or estimator.sampling is not None or estimator.correct_bias:
+    if estimator.hook is not None or estimator.sampling is not None:
         return None
     options = fitting.Options(**estimator.options)
     plain = options.optimizer == "lbfgs" or (

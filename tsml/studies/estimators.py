@@ -15,11 +15,11 @@ from tsml.results.expressions import Expression
 from tsml.studies import sources
 from tsml.studies.design import Design, expanded, numbers, refuse_unknown, section
 from tsml.studies.hooks import Hook, is_hook
-from tsml.studies.records import Record, corrected, read_terms
+from tsml.studies.records import Record, read_terms
 from tsml.studies.sources import FIT, MODEL
 from tsml.studies.stack import FAMILY
 
-_REPORTING = ("truth", "derived", "keep_unconverged", "correct_bias")
+_REPORTING = ("truth", "derived", "keep_unconverged")
 
 
 class Estimator:
@@ -40,18 +40,14 @@ class Estimator:
             if settings.get("sample") is not None:
                 shared = {key: self.options[key] for key in ("fixed", "start") if key in self.options}
                 self.sampling = shared | build(section(settings, "sample", f"{where}'s"))
-        self.keep_unconverged, self.correct_bias = bool(own.get("keep_unconverged")), bool(own.get("correct_bias"))
-        if self.correct_bias and (self.hook is not None or self.sampling is not None):
-            raise SpecificationError(f"{where} has correct_bias, which needs a fit, not `sample` or a function.")
+        self.keep_unconverged = bool(own.get("keep_unconverged"))
         more = section(own, "derived", f"{where}'s")
         self.derived = design.derived | {term: Expression(text, label=term) for term, text in more.items()}
         given = design.truth | numbers(own, "truth", f"{where}'s")
         implied = {term: float(f(given)) for term, f in self.derived.items() if given.keys() >= set(f.names)}
         self.truth = given | {term: value for term, value in implied.items() if term not in given}
-        # Estimators with the same key share one model, or one fit, in a replication.
-        self.model_key, self.fit_key = (
-            json.dumps(sources.portable({key: self.config.get(key) for key in keys})) for keys in (MODEL, MODEL + FIT)
-        )
+        # Estimators with the same key share one model in a replication.
+        self.model_key = json.dumps(sources.portable({key: self.config.get(key) for key in MODEL}))
 
     @property
     def needs_model(self) -> bool:
@@ -91,12 +87,8 @@ class Estimator:
         elif self.sampling is not None:
             result = model.sample(**{"workers": 1, "progress": False} | self.sampling, seed=seed)
         else:
-            if self.fit_key not in built:
-                built[self.fit_key] = model.fit(**self.options, seed=seed, progress=False)
-            result = built[self.fit_key]
+            result = model.fit(**self.options, seed=seed, progress=False)
         terms, corners = read_terms(result, self.derived)
-        if self.correct_bias and result.converged:
-            terms = corrected(terms, result, self.derived)
         failure = None
         if not (getattr(result, "converged", True) or self.keep_unconverged):
             failure = " ".join(next(iter(getattr(result, "notes", ())), "The fit did not converge.").split())

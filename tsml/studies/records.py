@@ -72,16 +72,6 @@ def read_terms(result: Any, derived: Mapping[str, Expression]) -> tuple[Terms, C
     return terms, getattr(estimates, "corners", ())
 
 
-def corrected(terms: Terms, result: Any, derived: Mapping[str, Expression]) -> Terms:
-    """A fit's terms less their small-sample bias. A derived one has that of its arguments, and of its own curvature."""
-    bias, values = result.bias(), result._estimates.constants | dict(result.params)
-    names, covariance, shifts = list(bias.index), result.cov_params().to_numpy(), dict(bias)
-    for name in terms.keys() - shifts.keys():
-        function = derived[name]
-        shifts[name] = function.gradient(values, names) @ bias + function.curvature(values, names, covariance) / 2
-    return {name: normal_row(row[0] - shifts[name], row[1]) for name, row in terms.items()}
-
-
 def _own_terms(table: Any) -> Terms:
     if isinstance(table, pd.DataFrame) and {"term", "estimate"} <= set(table.columns):
         errors = table["std_error"] if "std_error" in table else [math.nan] * len(table)

@@ -25,10 +25,6 @@ class SystemResult(Result):
     def _estimated(self) -> int:
         return super()._estimated - len(set(self._model.index.implied).difference(self._estimates.fixed))
 
-    def _expansion(self) -> np.ndarray:
-        index = self._model.index
-        return block_diag(index.expansion, np.eye(len(self._estimates.names) - len(index.names)))
-
     def profile(self, name: str, **options: Any) -> Any:  # type: ignore[override]
         if name in self._model.index.implied:
             raise SpecificationError(f"{name} follows from the restrictions. Profile a coefficient that it depends on.")
