@@ -39,6 +39,15 @@ def value_and_gradient(layer: tsml.GHK, cells: FullCells, repeats: int) -> tuple
     return seconds, layer.loglik(cells, plan)[:20].sum().item()
 
 
+def two_threads(cells: FullCells) -> float:
+    """One ratio of neighbouring timings, since a virtual machine's speed drifts from second to second."""
+    seconds = []
+    for count in (1, 2):
+        with threads(count):
+            seconds.append(value_and_gradient(tsml.GHK(DRAWS), cells, 3)[0])
+    return seconds[0] / seconds[1]
+
+
 def speed() -> list[Row]:
     index = np.arange(PERIODS)
     mean, covariance = np.random.default_rng(0).normal(size=(UNITS, PERIODS)), 1 + 0.5 ** np.abs(index[:, None] - index)
@@ -48,8 +57,7 @@ def speed() -> list[Row]:
     with threads(1):
         fused, value = value_and_gradient(tsml.GHK(DRAWS), cells, 30)
         plain, _ = value_and_gradient(tsml.GHK(DRAWS, backend="torch"), cells, 3)
-    with threads(2):
-        double, _ = value_and_gradient(tsml.GHK(DRAWS), cells, 30)
+    low, middle, high = np.quantile([two_threads(cells) for _ in range(50)], [0.1, 0.5, 0.9])
     tables = {"bounds": -mean, "factor": np.linalg.cholesky(covariance)}
     gretl = run_peer("gretl", GRETL, **{name: pd.DataFrame(table).add_prefix("v") for name, table in tables.items()})
     # gretl's units share their draws, and so their errors: its value is checked with many more.
@@ -63,7 +71,11 @@ def speed() -> list[Row]:
             "80",
         ),
         ("... against the plain torch path", f"{plain / fused:.0f} times faster ({plain * each:.0f} ns)", "6"),
-        ("... on two threads", f"{fused / double:.2f} times faster than one", "1.7"),
+        (
+            "... on two threads",
+            f"{middle:.2f} times faster than one; 80% of 50 pairs in {low:.2f} to {high:.2f}",
+            "1.7",
+        ),
     ]
 
 

@@ -1,9 +1,9 @@
 """A latent-lag, effect + AR(1) Tobit with standard errors as the data grow. Each size runs in a process of its own."""
 
-import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,8 @@ def measure(*size: int) -> str:
     result = fit(data)
     seconds = time.perf_counter() - began
     assert result.converged and abs(result.params["latent_lag1"] - 0.4) < 5 * result.std_errors["latent_lag1"]
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Linux only. The peak from getrusage would include that of the process that started this one.
+    memory = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     return f"{seconds:.1f} s, {inside[0] / seconds:.0%} of it in the kernels; {memory:.2f} GB"
 
 

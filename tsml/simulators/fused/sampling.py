@@ -100,7 +100,9 @@ def gibbs_score(
                         weight = root[j, k] * factor[j, j] if sweep == 0 else precision[j, k] / precision[j, j]
                         centre -= weight * load(residual, k, 0)
                 u = (load_xor(points, 0, starts[unit, j] + WIDTH * sweep, starts[unit, j]) + 0.5) * 2.0**-BITS
-                x, hazard = truncated_draw((low - centre) / deviation, (high - centre) / deviation, u, 1.0 - u)
+                a, b = (low - centre) / deviation, (high - centre) / deviation
+                u = where(a + b > 0.0, 1.0 - u, u)  # always the quantile u, so that it is smooth in the parameters
+                x, hazard = truncated_draw(a, b, u, 1.0 - u)
                 store(residual, j, 0, centre + deviation * x)
                 if sweep > burn_in:
                     d_upper[unit, t] += share * total(hazard) / deviation

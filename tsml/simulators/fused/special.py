@@ -128,13 +128,13 @@ def quantile(exponent: Real, left: Real, right: Real) -> Real:
 
 
 @formula
-def truncated_draw(a: Real, b: Real, left: Real, right: Real) -> tuple[Real, Real]:
-    """The point of (a, b) with the shares `left` and `right` of its normal mass on either side, and φ(b)/P(a, b).
+def truncated_draw(a: Real, b: Real, outer: Real, inner: Real) -> tuple[Real, Real]:
+    """The point that splits the normal mass of (a, b) into these shares, and φ(b)/P(a, b).
 
-    Probabilities are carried in logarithms, so it is exact in any tail.
+    `outer` is the share towards the end that lies further from zero. Logarithms keep it exact in any tail.
     """
     a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
     mirror = a + b > 0.0
     exponent, mass, below, above, first, second = interval(where(mirror, -b, a), where(mirror, -a, b))
-    x = quantile(exponent, below + where(mirror, right, left) * mass, above + where(mirror, left, right) * mass)
+    x = quantile(exponent, below + outer * mass, above + inner * mass)
     return where(mirror, -x, x), where(mirror, first, second)
