@@ -15,11 +15,18 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     """A square upper triangular R with RᵀR = matrixᵀ matrix, accurate for ill-conditioned matrices too."""
     if len(matrix) > 10 * matrix.shape[1] > 0 and (quick := _from_products(matrix)) is not None:
         return quick
+    result = householder(matrix)
+    # One choice of signs, since Adam's checkpoints hold coordinates in a basis that is made from it.
+    return result * np.where(result.diagonal() < 0, -1, 1)[:, None]
+
+
+@serial_blas()
+def householder(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition: matrix · R⁻¹ is orthonormal to rounding. Its diagonal may have either sign."""
     result: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix) if matrix.shape[1] else 0, _CHUNK):
         result = np.linalg.qr(np.concatenate([result, matrix[start : start + _CHUNK]]), mode="r")
-    # One choice of signs, since Adam's checkpoints hold coordinates in a basis that is made from it.
-    return result * np.where(result.diagonal() < 0, -1, 1)[:, None]
+    return result
 
 
 @np.errstate(all="ignore")

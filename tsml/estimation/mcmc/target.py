@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 
-from tsml.data.collinearity import triangle
+from tsml.data.collinearity import householder, triangle
 from tsml.data.panel import MAIN
 from tsml.errors.base import sd_name
 from tsml.estimation.mcmc import priors
@@ -187,7 +187,7 @@ class Block:
     def of(cls, target: Target, positions: np.ndarray, columns: np.ndarray) -> "Block":
         root = inverse = np.eye(0)
         if len(positions):
-            root = triangle(columns) / np.sqrt(len(columns))
+            root = householder(columns) / np.sqrt(len(columns))
             inverse = solve_triangular(root, np.eye(len(root)))
         mean, precision = target.table[positions][:, [priors.MEAN, priors.PRECISION]].T
         weighted = inverse.T * precision
