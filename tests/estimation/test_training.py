@@ -141,6 +141,16 @@ def test_small_chunks_and_a_pilot_on_some_units_give_the_same_fit(usual, monkeyp
     assert_close(dynamic().fit(), usual)
 
 
+def test_two_starts_with_pilots_on_some_units_give_the_same_fit(monkeypatch):
+    """Both pilots reach one peak here, so the second is dropped before the passes over all units."""
+    model, explore, found = dynamic(errors=tsml.RandomEffect() + tsml.AR1()), maximum.explore, []
+    monkeypatch.setattr(maximum, "explore", lambda *given: found.append(explore(*given)) or found[-1])
+    whole = model.fit()
+    monkeypatch.setattr(maximum, "PILOT_UNITS", 140)
+    assert_close(model.fit(), whole)
+    assert [len(peaks) for peaks in found] == [2, 1]
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("build", [dynamic, lambda: tsml.Probit("I(y > 0) ~ x", DATA, **PANEL)])
 def test_cuda_gives_the_cpus_fit(build):

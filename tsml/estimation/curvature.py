@@ -79,15 +79,6 @@ def _through_index(objective: Objective, basis: np.ndarray) -> np.ndarray:
     return inner & (inner.sum() > objective.model.data.lengths.max() + 2)
 
 
-def _by_cluster(rows: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
-    """The sums of the units' rows within each cluster. Without clusters, each unit is its own."""
-    if clusters is None:
-        return rows
-    totals = np.zeros((clusters.max() + 1, rows.shape[1]))
-    np.add.at(totals, clusters, rows)
-    return totals
-
-
 def covariance_root(
     kind: str, curvature: Curvature, scores: np.ndarray, weights: np.ndarray | None, clusters: np.ndarray | None
 ) -> np.ndarray:
@@ -103,6 +94,10 @@ def covariance_root(
     if kind == "opg":
         sizes, vectors = np.linalg.eigh(scores.T @ (column * scores))
         return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * scale, sizes, np.nan))
-    scores = _by_cluster(scores * (column / scale), clusters)
+    scores = scores * (column / scale)
+    if clusters is not None:
+        totals = np.zeros((clusters.max() + 1, scores.shape[1]))
+        np.add.at(totals, clusters, scores)
+        scores = totals
     sizes, vectors = np.linalg.eigh(scores.T @ scores * (len(scores) / max(len(scores) - 1, 1)))
     return root @ vectors * np.sqrt(sizes.clip(0))

@@ -1,0 +1,12 @@
+import numpy as np
+import pytest
+
+from tsml.data.collinearity import triangle
+
+
+@pytest.mark.parametrize("closeness", [1, 1e-2, 1e-4, 1e-8])
+def test_the_factor_is_accurate_on_both_sides_of_the_switch_to_qr(closeness):
+    """The matrix is made from a known factor, whose last column nearly repeats the one before."""
+    frame = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 3)))[0]
+    known = np.array([[2.0, 1, 1], [0, 3, 3], [0, 0, closeness]]) * [1e-6, 1, 1e6]
+    np.testing.assert_allclose(triangle(frame @ known), known, rtol=1e-6)
