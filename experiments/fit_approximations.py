@@ -47,6 +47,8 @@ if __name__ == "__main__":
         "TAIL": (scaled_tail, [4 * u / (1 - u) for u in chebyshev(0, 1)], 9, 10),
         "QUANTILE": (quantile_ratio, [mp.expm1(u) for u in chebyshev(0, 3.3)], 10, 10),
     }
+    degrees = {"EXP": (6, 0), "LOG": (3, 0), "TAIL": (4, 5), "QUANTILE": (4, 4)}
+    fits |= {f"SINGLE_{name}": (*fits[name][:2], *own) for name, own in degrees.items()}
     for name, arguments in fits.items():
         numerator, denominator, error = rational(*arguments)
         print(f"# relative error {error:.1e}\n{name}_TOP = {tuple(map(float, numerator))}")

@@ -13,8 +13,9 @@ import numpy as np
 
 import tsml
 from tsml.estimation.ascent import Ascent
+from tsml.estimation.evaluator import ModelEvaluator
 from tsml.estimation.fitting import starting_points
-from tsml.estimation.objective import ModelEvaluator, Objective
+from tsml.estimation.objective import Objective
 from tsml.estimation.problem import Method, Problem, Space
 from tsml.estimation.tasks import run
 from tsml.support.parameters import Parameters

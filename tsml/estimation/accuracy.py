@@ -42,7 +42,7 @@ def measure(ascent: Ascent, point: ScoredPoint) -> Task[NumericalError | None]:
     if not simulator.stochastic:
         ((value, gradient),) = yield Request("gradients", Approximation(simulator.finer()), point.x[None])
         return NumericalError((gradient * ascent.free - point.gradient)[None], abs(value - point.value))
-    values, scores = yield Request("scores", Approximation(simulator, stream=_SECOND_STREAM), point.x)
+    values, scores = yield Request("scores", Approximation(simulator, stream=_SECOND_STREAM, rough=True), point.x)
     weights = problem.weights / math.sqrt(2)  # a difference has twice the variance of either set's error
     scores[:, ~ascent.free] = 0
     scores -= point.scores
@@ -85,9 +85,8 @@ def sharper_loglik(ascent: Ascent, point: ScoredPoint, error: float) -> Task[tup
         return point.value, error
     simulator = ascent.approximation.simulator
     doublings = min(3, math.ceil(math.log2(error / target)))
-    finer = Approximation(
-        simulator.resized(min(simulator.size * 2**doublings, max(simulator.size, simulator.max_size)))
-    )
+    size = min(simulator.size * 2**doublings, max(simulator.size, simulator.max_size))
+    finer = Approximation(simulator.resized(size), rough=True)
     first = yield Request("values", replace(finer, stream=1), point.x)
     second = yield Request("values", replace(finer, stream=2), point.x)
     weights = ascent.problem.weights

@@ -7,9 +7,10 @@ from tsml.estimation import accuracy, diagnosis, leverage
 from tsml.estimation.ascent import Ascent
 from tsml.estimation.curvature import covariance_root
 from tsml.estimation.estimates import Estimates
+from tsml.estimation.evaluator import ModelEvaluator
 from tsml.estimation.lbfgs import Point
 from tsml.estimation.maximum import Maximum
-from tsml.estimation.objective import ModelEvaluator, Objective
+from tsml.estimation.objective import Objective
 from tsml.estimation.options import Options
 from tsml.estimation.tasks import run
 from tsml.simulators import choice

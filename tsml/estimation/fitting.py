@@ -13,12 +13,14 @@ from tsml.estimation.adam import Adam, train
 from tsml.estimation.ascent import Ascent
 from tsml.estimation.assembly import assemble
 from tsml.estimation.estimates import Estimates
+from tsml.estimation.evaluator import ModelEvaluator
 from tsml.estimation.lbfgs import LBFGS, Point
-from tsml.estimation.objective import ModelEvaluator, Objective
+from tsml.estimation.objective import Objective
 from tsml.estimation.options import Options
 from tsml.estimation.problem import Method, Problem, Space
 from tsml.estimation.sharing import Group
 from tsml.estimation.tasks import NUMERICAL_FAILURES, breakdown, run
+from tsml.estimation.traced import TracedObjective
 from tsml.exceptions import EstimationError, SpecificationError, TsmlWarning
 from tsml.likelihood.model import Model, Start
 from tsml.simulators import choice
@@ -128,14 +130,14 @@ def _fit(model: Model, options: Options) -> tuple[Fit, list[str]]:
     optimizer = options.optimizer_settings
 
     with Progress(options.progress if group.rank == 0 else False) as progress:
-        objective = Objective(model, method.simulator, options.seed, progress, group)
+        objective = TracedObjective(model, method.simulator, options.seed, progress, group)
         ascent, evaluator = _prepare(objective, starts, method, optimizer, progress)
         warm_up = partial(train, optimizer, evaluator) if isinstance(optimizer, Adam) else None
         peaks = run(maximum.find_peaks(ascent, warm_up), evaluator)
         peaks = [replace(peak, x=_relabelled(objective, ascent, peak.x)) for peak in peaks]
         if model.like.dtype != torch.float64:  # single precision finds the peak, but cannot measure its curvature
             model.double()
-            objective = Objective(model, method.simulator, options.seed, progress, group)
+            objective = TracedObjective(model, method.simulator, options.seed, progress, group)
         evaluator = ModelEvaluator(objective)
         top = run(maximum.converge(ascent, peaks[0].x), evaluator)
         if (ordered := _relabelled(objective, ascent, top.point.x)) is not top.point.x:
@@ -222,7 +224,7 @@ def pilot_peaks(
         The peaks, highest first, each with its stored parameters `x` (for `Parameters.raw`) and its `value`.
     """
     progress = progress or Progress(False)
-    objective = Objective(model, simulator, seed, progress)
+    objective = TracedObjective(model, simulator, seed, progress)
     ascent, evaluator = _prepare(objective, starts, Method(simulator), LBFGS(max_iterations), progress)
     peaks = run(maximum.find_peaks(ascent), evaluator)
     return [replace(peak, x=_relabelled(objective, ascent, peak.x)) for peak in peaks]

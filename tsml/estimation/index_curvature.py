@@ -1,77 +1,98 @@
 """The Hessian in the coefficients of a linear index, from each unit's (T, T) Hessian in its index.
 
-For a Gaussian vector, the chance or density P of any cells obeys the heat equation ∂²P/∂μ∂μᵀ = ∂P/∂Σ + (∂P/∂Σ)ᵀ.
-So one pass of a kernel, which gives each unit's derivatives in μ and in Σ, gives its Hessian in μ too. A simulator
-obeys the equation up to its own error, which averages out over many units.
+The quadrature kernel gives that Hessian exactly. GHK's follows from the heat equation: for a Gaussian vector, the
+chance or density P of any cells obeys ∂²P/∂μ∂μᵀ = ∂P/∂Σ + (∂P/∂Σ)ᵀ, and one pass gives the derivatives in μ and in Σ.
+A simulator obeys the equation up to its own error. From 500 units on, the two Hessians differ by far less than
+either does from the exact one.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tsml.data.sample import Batch
-from tsml.kernels.cells import FullCells
-from tsml.kernels.plans import GHKPlan
-from tsml.lags.base import propagation
+from tsml.kernels.cells import Cells
 from tsml.likelihood.model import Model
 from tsml.likelihood.panel import PanelLikelihood
 from tsml.simulators.base import Simulator
 from tsml.simulators.ghk import GHK
+from tsml.simulators.quadrature import Quadrature
 
-FEWEST_UNITS = 5_000
+FEWEST_UNITS = 500
 _FEWEST_DRAWS = 64
 _WELL_CONDITIONED = 1e3
 _TILE = 200_000  # numbers that are taken at a time, within the cache
-_BY_UNIT = ("order", "exact", "count", "tilt", "shifts")  # of a plan; Sobol points are shared
+_SHARED = ("covariance", "loading", "variance", "points")  # the fields of cells and plans that are not by unit
+Fields = TypeVar("Fields")
+Hessians = tuple[Tensor, np.ndarray, Tensor]  # n units' (n, T, K) design, their positions, and minus their Hessians
 
 
 def takes_one_pass(model: Model, simulator: Simulator) -> bool:
-    """Whether the heat equation holds, with enough units and good enough draws."""
+    """Whether the CPU's kernel gives the Hessians at once: exactly, or with enough units and good enough draws."""
     gaussian = isinstance(model, PanelLikelihood) and model.sees_outcomes and not model.shape_draws
-    accurate = type(simulator) is GHK and simulator.sequence == "sobol" and simulator.size >= _FEWEST_DRAWS
-    return gaussian and accurate and len(model.data.starts) >= FEWEST_UNITS
+    if not gaussian or type(simulator) not in (GHK, Quadrature) or not simulator.has_pass(model.like):
+        return False
+    if type(simulator) is Quadrature:
+        return True
+    accurate = simulator.sequence == "sobol" and simulator.size >= _FEWEST_DRAWS
+    return (accurate and len(model.data.starts) >= FEWEST_UNITS) or model.closed_form
 
 
 def cost(model: Model, simulator: Simulator) -> int:
     """Of the units' Hessians and their sum, in evaluations of the gradient."""
-    return 2 if takes_one_pass(model, simulator) else int(model.data.lengths.max()) + 2
+    longest = int(model.data.lengths.max())
+    return 1 + longest**2 // 200 if takes_one_pass(model, simulator) else longest + 2
 
 
-def in_one_pass(model: Model, simulator: Simulator, batch: Batch, index: Tensor, plan: object) -> Tensor:
-    """(N, T, T) minus each unit's unweighted Hessian in its (N, T) index."""
-    with torch.no_grad():
-        cells = model.cells(batch, index, FullCells)
-        on_latent = model.latent(batch, index, full=True).on_latent
-        reach = None if on_latent is None else propagation(on_latent)  # from the index to the mean
-    assert type(cells) is FullCells and isinstance(plan, GHKPlan)
-    hessians = index.new_empty(*index.shape, index.shape[1])
-    size = max(1, 2 * _TILE // hessians[0].numel()) if index.device.type == "cpu" else len(index)
-    for units in (slice(start, start + size) for start in range(0, len(index), size)):
-        pattern = cells.pattern[units]
-        mean = cells.mean[units].detach().requires_grad_()
-        covariance = cells.covariance.detach()[pattern].requires_grad_()  # each unit's own, for its own derivative
-        apart = torch.arange(len(mean), device=mean.device)
-        own = FullCells(mean, cells.lower[units], cells.upper[units], apart, covariance)
-        own_plan = replace(plan, **{name: getattr(plan, name)[units] for name in _BY_UNIT})
-        in_mean, in_covariance = torch.autograd.grad(simulator.loglik(own, own_plan).sum(), (mean, covariance))
-        in_means = in_mean[:, :, None] * in_mean[:, None, :] - in_covariance - in_covariance.mT
-        hessians[units] = in_means if reach is None else reach[pattern].mT @ in_means @ reach[pattern]
-    return hessians
+def in_one_pass(simulator: Simulator, cells: Cells, plan: Any) -> Iterator[tuple[slice, np.ndarray]]:
+    """Minus the units' (n, T, T) Hessians in their means, some units at a time."""
+    count, periods = cells.mean.shape
+    size = max(1, _TILE // periods**2)
+    for units in (slice(start, start + size) for start in range(0, count, size)):
+        own, own_plan = _of_units(cells, units), _of_units(plan, units)
+        if isinstance(simulator, Quadrature):
+            hessians = np.zeros((len(own.mean), periods, periods))
+            simulator.kernel_pass(own, own_plan, hessians).derivatives()  # type: ignore[arg-type]
+            yield units, np.negative(hessians, out=hessians)
+        else:
+            found = simulator.kernel_pass(own, own_plan).derivatives()
+            yield units, found.mean[:, :, None] * found.mean[:, None, :] - 2 * found.shared["covariance"]
 
 
-def along(design: Tensor, hessians: Tensor, steps: Tensor) -> Tensor:
-    """(m, m) the sum of the (N, T, T) Hessians along (K, m) steps of the coefficients of the (N, T, K) design.
+def by_periods(simulator: Simulator, cells: Cells, plan: Any, distance: float) -> Iterator[tuple[slice, np.ndarray]]:
+    """The same from moving each period's mean that far, for all units at once."""
+    moves = distance * torch.eye(cells.mean.shape[1] + 1, dtype=cells.mean.dtype)[:, 1:]  # the first is no move
+    slopes = [simulator.kernel_pass(replace(cells, mean=cells.mean + move), plan).derivatives().mean for move in moves]
+    yield slice(None), (slopes[0][:, None] - np.stack(slopes[1:], 1)) / distance
+
+
+def _of_units(fields: Fields, units: slice) -> Fields:
+    """Cells, or a plan, of some of the units. Points are shared where they are Sobol's, and otherwise unused."""
+    return replace(fields, **{name: own[units] for name, own in vars(fields).items() if name not in _SHARED})  # type: ignore[type-var]
+
+
+class Directions:
+    """(K, m) steps of the coefficients, along which the units' Hessians are summed.
 
     Taking the steps last halves the work, but squares their condition number, so collinear regressors take them first.
     """
-    on_cpu = design.device.type == "cpu"
-    scaled = steps / steps.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    last = on_cpu and len(steps) < 1.4 * steps.shape[1] and bool(torch.linalg.cond(scaled) < _WELL_CONDITIONED)
-    count = steps.shape[0 if last else 1]
-    total = steps.new_zeros(count, count)
-    size = max(1, _TILE // design[0].numel()) if on_cpu else len(design)
-    for rows, own in zip(design.split(size), hessians.split(size), strict=True):
-        columns = rows if last else rows @ steps
-        total.addmm_(columns.flatten(0, 1).T, (own @ columns).flatten(0, 1))
-    return steps.T @ total @ steps if last else total
+
+    def __init__(self, steps: Tensor) -> None:
+        self._steps = steps
+        scaled = steps / steps.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        most = steps.is_cpu and len(steps) < 1.4 * steps.shape[1]
+        self._last = most and bool(np.linalg.cond(scaled.numpy()) < _WELL_CONDITIONED)
+
+    def summed(self, design: Tensor, hessians: Tensor) -> Tensor:
+        """(m, m) from the (N, T, K) design and the (N, T, T) Hessians."""
+        steps = self._steps
+        count = steps.shape[0 if self._last else 1]
+        total = steps.new_zeros(count, count)
+        size = max(1, _TILE // design[0].numel()) if steps.is_cpu else len(design)
+        for rows, own in zip(design.split(size), hessians.split(size), strict=True):
+            columns = rows if self._last else rows @ steps
+            total.addmm_(columns.flatten(0, 1).T, (own @ columns).flatten(0, 1))
+        return steps.T @ total @ steps if self._last else total

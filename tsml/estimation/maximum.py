@@ -70,7 +70,7 @@ def find_peaks(ascent: Ascent, warm_up: WarmUp | None = None) -> Task[list[Point
         return [peaks[0]]
     compared = []
     for peak in peaks:  # with all units and the same draws, and more of them
-        values = yield Request("values", ascent.approximation, peak.x)
+        values = yield Request("values", replace(ascent.approximation, rough=True), peak.x)
         compared.append(Point(peak.x, float(problem.weights @ values), peak.gradient))
     return sorted(compared, key=lambda peak: -peak.value)
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tsml.estimation import accuracy, curvature
 from tsml.estimation.ascent import Ascent
+from tsml.estimation.evaluator import ModelEvaluator
 from tsml.estimation.maximum import Maximum
-from tsml.estimation.objective import ModelEvaluator
 from tsml.estimation.tasks import Approximation, Request, Task, run
 from tsml.exceptions import EstimationError
 from tsml.simulators.base import Simulator

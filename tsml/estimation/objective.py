@@ -1,12 +1,11 @@
-"""A model's log-likelihood as a function of its stored parameters, and the evaluator of a single fit."""
+"""A model's log-likelihood as a function of its stored parameters, by autograd on any device."""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +14,8 @@ from torch import Tensor
 from tsml.data.sample import Batch
 from tsml.estimation import index_curvature
 from tsml.estimation.batching import Batching
+from tsml.estimation.index_curvature import Hessians
 from tsml.estimation.sharing import Group
-from tsml.estimation.tasks import Approximation, Request
 from tsml.kernels.cells import Cells
 from tsml.likelihood.model import Model
 from tsml.simulators.base import Simulator
@@ -83,7 +82,7 @@ class Objective:
         self.weights = np.ones(self.units) if model.weights is None else model.weights / self.weight_scale
         self._take(np.arange(self.units))
 
-    def _take(self, units: np.ndarray) -> None:
+    def _take(self, units: np.ndarray, once: bool = False) -> None:
         self.batching = Batching(self.model, self.simulator, self.group.share(units), self.weights)
         self.plans: list[object] | None = None
         self._anchor: np.ndarray | None = None  # where the plans are made; without one, each evaluation makes its own
@@ -94,13 +93,17 @@ class Objective:
         """This process's units."""
         return self.batching.batches
 
-    def on(self, units: np.ndarray) -> "Objective":
-        """The same with only these units; the others have a log-likelihood of zero."""
+    def for_simulator(self, simulator: Simulator) -> Self:
+        """The same with a simulator that needs other batches."""
+        return type(self)(self.model, simulator, self.seed, self.report, self.group)
+
+    def on(self, units: np.ndarray, *, once: bool = False) -> Self:
+        """The same with only these units; the others have a log-likelihood of zero. It may be evaluated only `once`."""
         part = copy.copy(self)
-        part._take(np.sort(units))
+        part._take(np.sort(units), once)
         return part
 
-    def reweighted(self, multiples: np.ndarray) -> "Objective":
+    def reweighted(self, multiples: np.ndarray) -> Self:
         """The same with the units' weights times these (N,) numbers. A unit with no weight is not computed."""
         other = copy.copy(self)
         other.weights = self.weights * multiples
@@ -127,10 +130,13 @@ class Objective:
         self.plans = [self._plan(k, self._cells(b, self.model.index(b.design))) for k, b in enumerate(self.batches)]
         self._planned_halvings = self.batching.halvings
 
-    def _move_to(self, x: np.ndarray) -> None:
-        """Set the parameters, with plans that suit the present batches."""
+    def _renew_plans(self) -> None:
+        """Make the plans suit the present batches."""
         if self._anchor is not None and (self.plans is None or self._planned_halvings != self.batching.halvings):
             self._make_plans(self._anchor)
+
+    def _move_to(self, x: np.ndarray) -> None:
+        self._renew_plans()
         self.parameters.raw = x
 
     def _evaluate(self, x: np.ndarray) -> Iterator[_Evaluation]:
@@ -154,7 +160,11 @@ class Objective:
             total = part.weights @ part.logliks  # seeding the backward pass with a tensor instead would import sympy
             gradients = torch.autograd.grad(total, tensors, materialize_grads=True)
             totals.append(torch.hstack([*gradients, total.detach()]))
-        sums = self.group.total(sum(totals[1:], totals[0]).cpu().numpy() if totals else np.zeros(len(x) + 1))
+        return self._summed(sum(totals[1:], totals[0]).cpu().numpy() if totals else np.zeros(len(x) + 1))
+
+    def _summed(self, own: np.ndarray) -> tuple[float, np.ndarray]:
+        """What `__call__` returns, from this process's gradient followed by its value."""
+        sums = self.group.total(own)
         if not np.isfinite(sums).all():
             return -math.inf, sums[:-1]
         self.report(sums[-1] * self.weight_scale)
@@ -182,22 +192,25 @@ class Objective:
 
         It follows from each unit's (T, T) Hessian in its index, which takes one pass or T + 1, in place of m.
         """
-        self._move_to(x)
-        one_pass = index_curvature.takes_one_pass(self.model, self.simulator)
-        distance = 0.0 if one_pass else np.sqrt(np.mean(np.square(self.model.data.design @ steps[:, 0])))
+        like = self.model.like
+        directions = index_curvature.Directions(upload(steps, like.device, like.dtype))
         total = np.zeros((steps.shape[1],) * 2)
+        for design, units, hessians in self._index_hessians(x, steps):
+            hessians *= upload(self.weights[units], like.device)[:, None, None]
+            total += directions.summed(design, hessians).cpu().numpy()
+        return self.group.total(total)
+
+    def _index_hessians(self, x: np.ndarray, steps: np.ndarray) -> Iterator[Hessians]:
+        self._move_to(x)
+        distance = self._distance(steps)
         for k, batch in enumerate(self.batches):
             index = self.model.index(batch.design).detach()
             plan = self._plan(k, self._cells(batch, index))
-            if one_pass:
-                hessians = index_curvature.in_one_pass(self.model, self.simulator, batch, index, plan)
-            else:
-                hessians = self._by_periods(batch, index, plan, distance)
-            hessians *= self.batching.weights[k][:, None, None]
-            total += (
-                index_curvature.along(batch.design, hessians, upload(steps, index.device, index.dtype)).cpu().numpy()
-            )
-        return self.group.total(total)
+            yield batch.design, batch.units, self._by_periods(batch, index, plan, distance)
+
+    def _distance(self, steps: np.ndarray) -> float:
+        """How far the first of the steps moves a row's index."""
+        return float(np.sqrt(np.mean(np.square(self.model.data.design @ steps[:, 0]))))
 
     def _by_periods(self, batch: Batch, index: Tensor, plan: object, distance: float) -> Tensor:
         """(N, T, T) minus the units' Hessians, from moving each period's index that far, for all units at once."""
@@ -242,48 +255,3 @@ class Objective:
             found[:, :-1][:, held] = 0
             scores[part.batch.units] = found[:, :-1]
         return self.group.total(values), self.group.total(scores)
-
-
-class ModelEvaluator:
-    """The `Evaluator` of a batch of one: it answers from a model's `Objective`.
-
-    Args:
-        objective: Over all units, with the seed of the fit.
-        pilot_units: The positions of the units that pilot runs see; None for all.
-    """
-
-    def __init__(self, objective: Objective, pilot_units: np.ndarray | None = None) -> None:
-        self.objective = objective
-        self._pilot = objective if pilot_units is None else objective.on(pilot_units)
-        self._planned: WeakKeyDictionary[Approximation, Objective] = WeakKeyDictionary()
-
-    def objective_for(self, approximation: Approximation) -> Objective:
-        """The objective with that simulator, those draws and that plan."""
-        if approximation in self._planned:
-            return self._planned[approximation]
-        simulator = approximation.simulator
-        whole = self.objective
-        if (simulator.form, simulator.gives) != (whole.simulator.form, whole.simulator.gives):  # it needs other batches
-            self.objective = self._pilot = Objective(whole.model, simulator, whole.seed, whole.report, whole.group)
-        objective = copy.copy(self._pilot if approximation.pilot else self.objective)
-        objective.simulator = simulator
-        objective.seed += approximation.stream
-        if approximation.anchor is not None:
-            objective.replan(approximation.anchor)
-        self._planned[approximation] = objective
-        return objective
-
-    def answer(self, requests: Mapping[int, Request]) -> dict[int, Any]:
-        """See `Evaluator`."""
-        return {number: self._answer(request) for number, request in requests.items()}
-
-    def _answer(self, request: Request) -> Any:
-        if request.kind == "jacobian":
-            self.objective.parameters.raw = request.x
-            return self.objective.parameters.jacobian()
-        objective = self.objective_for(request.approximation)
-        if request.kind == "gradients":
-            return [objective(x) for x in request.x]
-        if request.steps is not None:
-            return objective.index_curvature(request.x, request.steps)
-        return objective.scores(request.x) if request.kind == "scores" else objective.values(request.x)

@@ -28,12 +28,14 @@ class Approximation:
         anchor: (P,) where the plan (draws, order or nodes) is made. With None, each evaluation makes its own.
         stream: Added to the problem's seed, for other draws.
         pilot: Whether a rough answer will do: from some of the units, or with draws that problems share.
+        rough: Whether single precision will do, as it does in a pilot run, since no small differences are taken.
     """
 
     simulator: Simulator
     anchor: np.ndarray | None = None
     stream: int = 0
     pilot: bool = False
+    rough: bool = False
 
 
 @dataclass(frozen=True)

@@ -51,13 +51,14 @@ class Latent:
     mixture: Mixture | None = None
 
     @cached_property
-    def _propagation(self) -> Tensor:
+    def propagation(self) -> Tensor:
+        """(G, C, C) how an impulse spreads through the latent lags, if there are any."""
         assert self.on_latent is not None
         return propagation(self.on_latent)
 
     def carried(self, impulse: Tensor) -> Tensor:
         """(..., N, C) what an impulse becomes through the latent lags."""
-        return impulse if self.on_latent is None else apply(self._propagation, impulse, self.pattern)
+        return impulse if self.on_latent is None else apply(self.propagation, impulse, self.pattern)
 
     def feedback(self, values: Tensor) -> Tensor | float:
         """(..., N, C) what the observed lags add, given the recorded outcomes."""
@@ -76,7 +77,7 @@ class Latent:
             return (self.loading**2 + self.noise)[self.pattern]
         if self.on_latent is None:
             return self.covariance.diagonal(dim1=1, dim2=2)[self.pattern]
-        return ((self._propagation @ self.covariance) * self._propagation).sum(-1)[self.pattern]
+        return ((self.propagation @ self.covariance) * self.propagation).sum(-1)[self.pattern]
 
     @property
     def spread(self) -> Tensor:
@@ -94,7 +95,11 @@ class Latent:
 
     def cells(self, values: Tensor, lower: Tensor, upper: Tensor) -> Cells:
         """What a simulator takes, from the (N, C) recorded outcomes and their bounds."""
-        known = (self.mean(values), *self.outcome.bounds(lower, upper), self.pattern)
+        return self.cells_around(self.mean(values), lower, upper)
+
+    def cells_around(self, mean: Tensor, lower: Tensor, upper: Tensor) -> Cells:
+        """The same, from the (N, C) mean itself."""
+        known = (mean, *self.outcome.bounds(lower, upper), self.pattern)
         within = self._within(known)
         if self.mixture is None:
             return within
@@ -111,7 +116,7 @@ class Latent:
             return FactorCells(*known, self.loading, self.noise)
         covariance = self.covariance
         if self.on_latent is not None:
-            covariance = self._propagation @ covariance @ self._propagation.mT
+            covariance = self.propagation @ covariance @ self.propagation.mT
         if self.tail is not None:
             return StudentFullCells(*known, covariance, kernel_tail(self.tail, len(covariance)))
         return FullCells(*known, covariance)
@@ -121,7 +126,7 @@ class Latent:
         """(G, C) how far y* moves with a component's mean."""
         assert self.mixture is not None
         multiplier = self.mixture.multiplier
-        return multiplier if self.on_latent is None else (self._propagation @ multiplier[..., None])[..., 0]
+        return multiplier if self.on_latent is None else (self.propagation @ multiplier[..., None])[..., 0]
 
     @cached_property
     def factor(self) -> Tensor:

@@ -162,8 +162,10 @@ class PanelLikelihood(Model):
     def latent(
         self, batch: Batch, index: Tensor | None = None, *, full: bool = False, persistent: bool | None = None
     ) -> Latent:
-        panel = batch.panel
-        latent = self.latent_mean(batch, index)
+        return self.with_disturbances(self.latent_mean(batch, index), batch.panel, full, persistent)
+
+    def with_disturbances(self, latent: Latent, panel: Panel, full: bool, persistent: bool | None = None) -> Latent:
+        """What `latent_mean` gave, completed."""
         if self.shape_draws:
             tail = None if self.student is None else self.student.tail
             latent = replace(latent, tail=tail, mixture=None if persistent is False else self.mixture(panel))
@@ -187,11 +189,10 @@ class PanelLikelihood(Model):
         """`latent` without its disturbances, for those that keep the covariance from call to call."""
         panel = batch.panel
         index = self.index(batch.design) if index is None else index
-        if self._masks(panel):
+        if self.masks(panel):
             index = index * panel.mask[batch.pattern]
         if self.first_error is not None:
-            paths = self.first_error.paths(panel, self._fading(panel))
-            index = index + self.first_error.mean(batch.initial, paths[batch.pattern])
+            index = index + apply(self.first_error_weights(panel), batch.initial, batch.pattern)
         on_latent, on_states = self.lag_weights(panel)
         return Latent(index + batch.offset, batch.pattern, self.outcome, on_latent=on_latent, on_states=on_states)
 
@@ -200,7 +201,12 @@ class PanelLikelihood(Model):
         on_latent = self.latent_lags.used_weights(panel) if self.latent_lags.latent else None
         return on_latent, tuple(lags.used_weights(panel) for lags in self.observed_lags)  # type: ignore[operator]
 
-    def _masks(self, panel: Panel) -> bool:
+    def first_error_weights(self, panel: Panel) -> Tensor:
+        """(G, T, J) on the regressors of the first error."""
+        assert self.first_error is not None
+        return self.first_error.weights(self.first_error.paths(panel, self._fading(panel)))
+
+    def masks(self, panel: Panel) -> bool:
         """Whether rows that only supply a latent lag must be kept free of index and disturbance."""
         return self.latent_lags.latent and bool((panel.role == GIVEN).any())
 
@@ -223,7 +229,7 @@ class PanelLikelihood(Model):
         if not persistent and panel.shape[-1] > 1:
             terms += self._unseen_past(panel, with_effect=persistent is None)
         total = sum(terms[1:], terms[0]) if terms else panel.tensor(0.0)
-        if self._masks(panel):
+        if self.masks(panel):
             total = total * (panel.mask[..., :, None] & panel.mask[..., None, :])
         return total.expand(*panel.shape, panel.shape[-1])
 

@@ -108,10 +108,10 @@ class FirstError(Component):
         anchor = pad(begun[:, 1:] & ~begun[:, :-1], (0, 1))
         return (fading[:, : self.size] * anchor[:, None, None, :]).sum(-1) * panel.mask[:, None]
 
-    def mean(self, regressors: Tensor, paths: Tensor) -> Tensor:
-        """(N, T) from the (N, J) regressors z and (N, size, T) paths."""
+    def weights(self, paths: Tensor) -> Tensor:
+        """(G, T, J) of the J regressors z in each row's mean, from the (G, size, T) paths."""
         owners = upload(np.array(self.owners, dtype=np.int64), paths.device)
-        return torch.einsum("nj,njt->nt", regressors * self.slopes, paths[:, owners])
+        return paths[:, owners].mT * self.slopes
 
     def extra_covariance(self, paths: Tensor) -> Tensor:
         """(G, T, T) what `spread` adds, in units of σ²."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsml.kernels import backends
 from tsml.kernels.cells import Cells, FullCells
 from tsml.kernels.interface import Backend
+from tsml.kernels.numba.passes import AnyPass
 from tsml.support.arguments import one_of
 
 MAX_DRAWS = 2**20
@@ -69,6 +70,31 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         """
         raise NotImplementedError
 
+    def has_pass(self, like: Tensor) -> bool:
+        """Whether `kernel_pass` does all that `loglik` does.
+
+        Args:
+            like: A tensor on the cells' device.
+
+        Returns:
+            True for the CPU's kernels, unless a subclass has a `loglik` of its own.
+        """
+        nearest = next(cls for cls in type(self).__mro__ if "loglik" in vars(cls))
+        fused = self.backend in ("auto", "fused") and like.is_cpu
+        return fused and nearest is not Simulator and "kernel_pass" in vars(nearest)
+
+    def kernel_pass(self, cells: CellsType, plan: PlanType) -> AnyPass:
+        """`loglik`, for a caller that wants each unit's derivatives without autograd.
+
+        Args:
+            cells: As in `loglik`.
+            plan: Likewise.
+
+        Returns:
+            The CPU's kernel, with its inputs.
+        """
+        raise NotImplementedError
+
     def describe(self) -> str:
         """The method and its size, as a summary prints them."""
         raise NotImplementedError
@@ -98,6 +124,14 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         other = copy.copy(self)
         other.size = size
         return other
+
+    def rough(self) -> Self:
+        """The same method, for a caller that takes no differences of its values or gradients.
+
+        Returns:
+            One whose rounding errors may be those of single precision; by default, itself.
+        """
+        return self
 
     @property
     def larger_size(self) -> int:

@@ -1,11 +1,16 @@
 """The GHK simulator as a layer."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from tsml.exceptions import SpecificationError
 from tsml.kernels.cells import Cells, FullCells
+from tsml.kernels.numba import calls
+from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import GHKPlan
 from tsml.kernels.torch import ghk
 from tsml.simulators.base import MAX_DRAWS, Simulator, unit_keys
@@ -49,6 +54,8 @@ class GHK(Simulator[FullCells, GHKPlan]):
         array([[-0.485, -0.485, -0.485]])
     """
 
+    _rough = False
+
     def __init__(
         self, draws: int = 64, *, sequence: str = "sobol", antithetic: bool = False, backend: str = "auto"
     ) -> None:
@@ -83,7 +90,8 @@ class GHK(Simulator[FullCells, GHKPlan]):
         """Plan and evaluate in one call.
 
         Args:
-            mean: (N, T). Its precision and device are those of the result.
+            mean: (N, T). Its precision and device are those of the result. With float32, the draws take less than half
+                the time.
             covariance: (T, T) for all units, or (N, T, T).
             lower: (N, T) bounds. An exact cell has lower == upper, and a missing one (−inf, inf).
             upper: (N, T) bounds.
@@ -139,7 +147,19 @@ class GHK(Simulator[FullCells, GHKPlan]):
         Returns:
             (N,) differentiable log-likelihoods; NaN where a covariance is not positive definite.
         """
+        if self._rough and self.has_pass(cells.mean):
+            return self.kernel_pass(cells, plan).loglik()
         return self._kernels(cells.mean).ghk(cells, plan, self.size)
+
+    def kernel_pass(self, cells: FullCells, plan: GHKPlan) -> Pass:
+        """See `Simulator`."""
+        return calls.ghk_pass(cells, plan, self.size, self._rough)
+
+    def rough(self) -> Self:
+        """See `Simulator`."""
+        other = copy.copy(self)
+        other._rough = True
+        return other
 
     @torch.no_grad()
     def draw(self, cells: FullCells, plan: GHKPlan, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,8 @@ from torch import Tensor
 from tsml.exceptions import SpecificationError
 from tsml.kernels.cells import FactorCells
 from tsml.kernels.constants import LOG_DENSITY
+from tsml.kernels.numba import calls
+from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import QuadraturePlan
 from tsml.simulators.base import Simulator
 from tsml.support.arguments import whole_number
@@ -100,3 +102,16 @@ class Quadrature(Simulator[FactorCells, QuadraturePlan]):
         """
         rule = hermite_rule(self.size, cells.mean.device)
         return self._kernels(cells.mean).quadrature(cells, plan, rule, self.adaptive)
+
+    def kernel_pass(self, cells: FactorCells, plan: QuadraturePlan, hessians: np.ndarray | None = None) -> Pass:
+        """`loglik`, for a caller that wants each unit's derivatives without autograd.
+
+        Args:
+            cells: As in `loglik`.
+            plan: Likewise.
+            hessians: (N, T, T) zeros, into which the pass also writes the second derivatives in the mean.
+
+        Returns:
+            The CPU's kernel, with its inputs.
+        """
+        return calls.quadrature_pass(cells, plan, hermite_rule(self.size, cells.mean.device), self.adaptive, hessians)

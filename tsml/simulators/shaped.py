@@ -13,6 +13,7 @@ from tsml.kernels import backends
 from tsml.kernels.cells import LogisticCells, MixedCells, StudentFactorCells, StudentFullCells
 from tsml.kernels.constants import LOG_DENSITY
 from tsml.kernels.numba import shaped_calls
+from tsml.kernels.numba.passes import MixedPass, Pass
 from tsml.kernels.plans import LogisticPlan, StudentGHKPlan, StudentQuadraturePlan
 from tsml.kernels.torch import logistic
 from tsml.simulators.base import CellsType, PlanType, Simulator
@@ -51,6 +52,10 @@ class Wrapped(Simulator[CellsType, PlanType]):
         """See `Simulator`."""
         return type(self)(self.inner.finer(), self.effects)
 
+    def rough(self) -> Self:
+        """See `Simulator`."""
+        return type(self)(self.inner.rough(), self.effects)
+
     def describe(self) -> str:
         """The inner method, as a summary prints it."""
         return self.inner.describe()
@@ -80,6 +85,14 @@ class Mixed(Wrapped[MixedCells, Any]):
         """See `Simulator`."""
         return self.joint(cells, plan).logsumexp(0)
 
+    def has_pass(self, like: Tensor) -> bool:
+        """See `Simulator`."""
+        return self.inner.has_pass(like)
+
+    def kernel_pass(self, cells: MixedCells, plan: Any) -> MixedPass:
+        """See `Simulator`."""
+        return MixedPass(self.inner.kernel_pass(cells.stacked(), plan), cells.log_weights.numpy())
+
 
 class StudentGHK(Wrapped[StudentFullCells, StudentGHKPlan]):
     """GHK in which every draw has a scale of its own. tsml.kernels.torch.student has the method."""
@@ -108,6 +121,10 @@ class StudentGHK(Wrapped[StudentFullCells, StudentGHKPlan]):
     def loglik(self, cells: StudentFullCells, plan: StudentGHKPlan) -> Tensor:
         """See `Simulator`."""
         return self._kernels(cells.mean).student_ghk(cells, plan, self.size)
+
+    def kernel_pass(self, cells: StudentFullCells, plan: StudentGHKPlan) -> Pass:
+        """See `Simulator`."""
+        return shaped_calls.student_ghk_pass(cells, plan, self.size)
 
 
 @cache
@@ -165,9 +182,14 @@ class StudentQuadrature(Wrapped[StudentFactorCells, StudentQuadraturePlan]):
 
     def loglik(self, cells: StudentFactorCells, plan: StudentQuadraturePlan) -> Tensor:
         """See `Simulator`."""
-        device = cells.mean.device
-        rules = scale_rule(plan.scale_points, device), hermite_rule(self.effect_points, device)
-        return self._kernels(cells.mean).student_quadrature(cells, plan, *rules)
+        return self._kernels(cells.mean).student_quadrature(cells, plan, *self._rules(plan, cells.mean.device))
+
+    def kernel_pass(self, cells: StudentFactorCells, plan: StudentQuadraturePlan) -> Pass:
+        """See `Simulator`."""
+        return shaped_calls.student_quadrature_pass(cells, plan, *self._rules(plan, cells.mean.device))
+
+    def _rules(self, plan: StudentQuadraturePlan, device: torch.device) -> tuple[Tensor, Tensor]:
+        return scale_rule(plan.scale_points, device), hermite_rule(self.effect_points, device)
 
 
 @lru_cache(maxsize=16)

@@ -5,6 +5,7 @@ Any step of any optimiser therefore leaves them valid.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -177,6 +178,33 @@ class Parameters:
     def held(self) -> np.ndarray:
         """(P,) whether each keeps a given value."""
         return np.array([k in declaration.held for declaration, k in self._entries], dtype=bool)
+
+    @property
+    def held_values(self) -> list[dict[int, float]]:
+        """For each declaration, a copy of the values that its entries keep."""
+        return [owner.declarations[key].held.copy() for owner, key in self._slots]
+
+    @contextmanager
+    def replaced(self, stand_ins: Sequence[Any]) -> Iterator[None]:
+        """Let the modules read something else in the place of the stored tensors.
+
+        Args:
+            stand_ins: One for each of `tensors`.
+
+        Yields:
+            Nothing; the tensors return afterwards.
+        """
+
+        def store(values: Sequence[Any]) -> None:
+            for (owner, key), value in zip(self._slots, values, strict=True):
+                owner._parameters[f"raw_{key}"] = value
+
+        tensors = self.tensors
+        try:
+            store(stand_ins)
+            yield
+        finally:
+            store(tensors)
 
     @property
     def hidden(self) -> np.ndarray:

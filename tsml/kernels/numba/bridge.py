@@ -15,8 +15,12 @@ _LONGEST_CALL = 20_000_000  # about 0.1 s, so that Ctrl-C is heard
 
 def array(tensor: Tensor) -> np.ndarray:
     """A C-contiguous view or copy, with reals as float64, so that each kernel compiles once."""
-    tensor = tensor.detach()
-    return (tensor.double() if tensor.is_floating_point() else tensor).contiguous().numpy()
+    if tensor.requires_grad:
+        tensor = tensor.detach()
+    if tensor.dtype is not torch.float64 and tensor.is_floating_point():
+        tensor = tensor.double()
+    values = tensor.numpy()
+    return values if values.flags.c_contiguous else np.ascontiguousarray(values)
 
 
 @cache

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsml.kernels.autograd import differentiable
 from tsml.kernels.cells import Cells, FactorCells, FullCells, ReportCells, TermCells
 from tsml.kernels.constants import WIDTH
-from tsml.kernels.numba import bivariate, bridge, ghk, guided, planning, quadrature, sampling, two_effects
+from tsml.kernels.numba import bivariate, bridge, ghk, ghk_blocks, guided, planning, quadrature, sampling, two_effects
+from tsml.kernels.numba.lanes import in_blocks
+from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import FilterPlan, GHKPlan, NodePlan, Ordering, Pool, QuadraturePlan
+
+_WORTH_SINGLE = 50_000  # cells times draws; a smaller problem would never repay compiling another kernel
 
 
 def run(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *arguments: object) -> None:
@@ -19,19 +22,6 @@ def run(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *argum
     units, periods = cells.mean.shape
     leading = (cells.mean, cells.lower, cells.upper, cells.pattern)
     bridge.run(kernel, partial(workspace, periods), units, int(units * periods * cost), *leading, *arguments)
-
-
-def filled(fill: Callable[..., None], cells: Cells, *shared: Tensor) -> Tensor:
-    """The log-likelihoods that `fill(gradient, loglik, d_mean, d_upper, *d_shared)` writes into arrays of zeros."""
-
-    def evaluate(gradient: bool) -> list[Tensor]:
-        units = len(cells.mean)
-        rows = units if gradient else 0
-        outputs = [np.zeros(units), *(np.zeros((rows, *like.shape[1:])) for like in (cells.mean, cells.upper, *shared))]
-        fill(gradient, *outputs)
-        return [torch.from_numpy(output) for output in outputs]
-
-    return differentiable(evaluate, cells, *shared)
 
 
 def plan_blocks(
@@ -54,27 +44,77 @@ def arrange(cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, 
     return torch.from_numpy(order), torch.from_numpy(tilt)
 
 
+def run_blocks(
+    kernel: Callable, workspace: Callable, cost: float, members: np.ndarray, cells: Cells, *arguments: object
+) -> None:
+    """As `run`, for a kernel that takes these (B, WIDTH) blocks of units."""
+    periods = cells.mean.shape[1]
+    leading = (members, cells.mean, cells.lower, cells.upper, cells.pattern)
+    if len(members):
+        work = int(members.size * periods * cost)
+        bridge.run(kernel, partial(workspace, periods), len(members), work, *leading, *arguments)
+
+
+def ghk_pass(cells: FullCells, plan: GHKPlan, draws: int, rough: bool = False) -> Pass:
+    """The usual units' draws are in single precision if the cells are; or if `rough` allows it, and there are many."""
+    single = cells.mean.dtype == torch.float32 or (rough and cells.mean.numel() * draws >= _WORTH_SINGLE)
+    ordering = [bridge.array(part) for part in (plan.order, plan.exact, plan.count)]
+    inputs = (cells.covariance, *ordering, plan.tilt, plan.points, plan.shifts, draws)
+    precisions = (np.float32, np.float64) if single else (np.float64,)
+
+    def fill(*outputs: object) -> None:
+        usual, others = np.arange(0), np.arange(len(cells.mean))
+        if len(plan.points) == 1:
+            usual, others = ghk_blocks.usual_units(bridge.array(cells.lower), bridge.array(cells.upper), *ordering)
+        members = in_blocks(usual)
+        for precision in precisions:
+            too_far = np.zeros(len(members), dtype=bool)
+            workspace = partial(ghk_blocks.workspace, precision=precision)
+            run_blocks(ghk_blocks.evaluate, workspace, draws, members, cells, *inputs, too_far, *outputs)
+            members = members[too_far]
+        if len(others):
+            run_blocks(ghk.evaluate, ghk.workspace, draws, in_blocks(others), cells, *inputs, *outputs)
+
+    return Pass(fill, cells, ("covariance",))
+
+
 def ghk_loglik(cells: FullCells, plan: GHKPlan, draws: int) -> Tensor:
-    inputs = (cells.covariance, plan.order, plan.exact, plan.count, plan.tilt, plan.points, plan.shifts, draws)
-    return filled(partial(run, ghk.evaluate, ghk.workspace, draws, cells, *inputs), cells, cells.covariance)
+    return ghk_pass(cells, plan, draws).loglik()
+
+
+def _run_quadrature(
+    kernel: Callable, pairs: bool, cost: float, cells: FactorCells, exact: Tensor, censored: Tensor, *more: object
+) -> None:
+    """As `run`, for a kernel that takes blocks of units."""
+    counts, members = quadrature.blocks(bridge.array(exact), bridge.array(censored))
+    units, periods = cells.mean.shape
+    inputs = (cells.mean, cells.lower, cells.upper, cells.pattern, cells.loading, cells.variance, exact, censored)
+    work = int(cost * counts[0].sum()) + units * periods
+    bridge.run(
+        kernel, partial(quadrature.workspace, periods, pairs), len(members), work, *inputs, counts, members, *more
+    )
 
 
 def adapt(cells: FactorCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
     mode, scale = np.empty((2, len(exact)))
-    inputs = (cells.loading, cells.variance, exact, censored)
-    run(quadrature.adapt, quadrature.adapt_workspace, 5, cells, *inputs, mode, scale)
+    _run_quadrature(quadrature.adapt, False, 3, cells, exact, censored, mode, scale)
     return torch.from_numpy(mode), torch.from_numpy(scale)
 
 
+def quadrature_pass(
+    cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool, hessians: np.ndarray | None = None
+) -> Pass:
+    """With its derivatives, it also writes each unit's second ones in the mean into (N, T, T) zeros, if given."""
+    inputs = (plan.exact, plan.censored, plan.mode, plan.scale, rule, adaptive)
+    output = np.empty((0, 0, 0)) if hessians is None else hessians
+    fill = partial(
+        _run_quadrature, quadrature.evaluate, hessians is not None, rule.shape[1] / 2, cells, *inputs, output
+    )
+    return Pass(fill, cells, ("loading", "variance"))
+
+
 def quadrature_loglik(cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool) -> Tensor:
-    points = rule.shape[1]
-    padded = np.zeros((2, points + -points % WIDTH))
-    padded[1] = -np.inf  # nodes without weight fill the last lanes
-    padded[:, :points] = rule.numpy()
-    workspace = partial(quadrature.workspace, nodes=padded.shape[1])
-    inputs = (cells.loading, cells.variance, plan.exact, plan.censored, plan.mode, plan.scale, padded, adaptive)
-    fill = partial(run, quadrature.evaluate, workspace, padded.shape[1] / 3, cells, *inputs)
-    return filled(fill, cells, cells.loading, cells.variance)
+    return quadrature_pass(cells, plan, rule, adaptive).loglik()
 
 
 def two_effects_integral(terms: TermCells, plan: NodePlan, rule: Tensor, correlated: bool) -> tuple[Tensor, Tensor]:
@@ -86,13 +126,13 @@ def two_effects_integral(terms: TermCells, plan: NodePlan, rule: Tensor, correla
     workspace = partial(two_effects.workspace, nodes=padded.shape[1])
     inputs = (terms.slope, terms.rho, terms.kind, plan.centre, plan.root, padded, not correlated, moments)
     fill = partial(run, two_effects.evaluate, workspace, padded.shape[1] / 3, terms, *inputs)
-    return filled(fill, terms, terms.slope, terms.rho), torch.from_numpy(moments).to(terms.mean)
+    return Pass(fill, terms, ("slope", "rho")).loglik(), torch.from_numpy(moments).to(terms.mean)
 
 
 def composite_loglik(cells: FullCells, exact: Tensor, censored: Tensor, pairs: bool) -> Tensor:
     cost = 4 * exact.shape[1] if pairs else 4
     fill = partial(run, bivariate.evaluate, bivariate.workspace, cost, cells, cells.covariance, exact, censored, pairs)
-    return filled(fill, cells, cells.covariance)
+    return Pass(fill, cells, ("covariance",)).loglik()
 
 
 def frequency_loglik(cells: FullCells, ordering: Ordering, normals: Pool, draws: int) -> Tensor:
@@ -114,7 +154,7 @@ def gibbs_loglik(
         if gradient:
             run(sampling.gibbs_score, sampling.workspace, 2 * draws, cells, *inputs, draws // WIDTH, *derivatives)
 
-    return filled(fill, cells, cells.covariance)
+    return Pass(fill, cells, ("covariance",)).loglik()
 
 
 def guided_loglik(cells: ReportCells, plan: FilterPlan, draws: int) -> Tensor:
@@ -150,4 +190,4 @@ def _filter(cells: ReportCells, plan: FilterPlan, draws: int, mode: int, shares:
         workspace = partial(guided.workspace, periods, draws, gradient)
         bridge.run(guided.evaluate, workspace, units, 2 * units * periods * draws, *inputs, gradient, *outputs)
 
-    return filled(fill, cells, cells.slopes, cells.lags, cells.rates)
+    return Pass(fill, cells, ("slopes", "lags", "rates")).loglik()

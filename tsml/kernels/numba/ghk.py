@@ -9,7 +9,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from tsml.kernels.constants import BITS, LOG_DENSITY, SINGULAR, WIDTH
+from tsml.kernels.constants import BITS, LOG_DENSITY, WIDTH
+from tsml.kernels.numba import factors
+from tsml.kernels.numba.factors import D_B, D_S, DENSITY, EXACT, FIRST, SQUARE, TILT, A, B
 from tsml.kernels.numba.lanes import (
     TILE,
     aligned_rows,
@@ -25,8 +27,6 @@ from tsml.kernels.numba.lanes import (
 )
 from tsml.kernels.numba.special import (
     Real,
-    d_log_factor,
-    exact_d_upper,
     exp,
     half_line,
     interval,
@@ -36,57 +36,24 @@ from tsml.kernels.numba.special import (
     uniform,
 )
 
-unsigned = np.uintp  # such an index needs no check for a negative value
 ALL_BITS = 2**BITS - 1  # XOR with this turns u into 1 − u
 
 # Each cell's rows in the tape: z, ∂log p/∂s (later the adjoint of s), ∂z/∂s, ∂log p/∂b, ∂z/∂b.
 Z, P_S, Z_S, P_B, Z_B, ROWS = range(6)
 # The rows of `draw`: the two factors of a draw's weight, and what one pass leaves for the next.
 LOG, MASS, HIGH, SIDE, TAIL = range(5)
-# The rows of `cell`, by position: a, b, μ, whether it is exact, z if that is the same in every draw, the derivatives in
-# s, b and that z, and 1 / L_jj.
-A, B, TILT, EXACT, VALUE, D_S, D_B, D_VALUE, INVERSE = range(9)
 
 
-def workspace(periods: int) -> tuple[ndarray, ...]:
-    """Scratch for one thread: the tape, `draw`, `cell` and four matrices."""
+def workspace(periods: int) -> tuple:
+    """Scratch for one thread: that of `factors`, the tape, `draw`, `cell`, the slopes and their derivatives."""
     aligned = aligned_rows(ROWS * periods + 5)
-    return aligned[5:], aligned[:5], np.zeros((9, periods)), *np.zeros((4, periods, periods))
-
-
-@routine
-def cholesky(covariance: ndarray, order: ndarray, n: int, factor: ndarray, inverse: ndarray) -> bool:
-    """Factor the first n cells of `order`, with 1 / L_jj into `inverse`. False unless they are positive definite."""
-    for i in range(n):
-        for j in range(i + 1):
-            s = covariance[unsigned(order[i]), unsigned(order[j])]
-            for k in range(j):
-                s -= factor[i, k] * factor[j, k]
-            if j < i:
-                factor[i, j] = s * inverse[j]
-            elif s > SINGULAR * covariance[order[i], order[i]]:
-                factor[i, i] = math.sqrt(s)
-                inverse[i] = 1.0 / factor[i, i]
-            else:
-                return False
-    return True
-
-
-@routine
-def cholesky_adjoint(factor: ndarray, inverse: ndarray, adjoint: ndarray, order: ndarray, n: int, out: ndarray) -> None:
-    """`cholesky` in reverse (Smith): from `adjoint`, the derivative in L, to that in a symmetric covariance."""
-    for i in range(n - 1, -1, -1):
-        s = 0.5 * adjoint[i, i] * inverse[i]
-        out[order[i], order[i]] = s
-        for k in range(i):
-            adjoint[i, k] -= 2.0 * s * factor[i, k]
-        for j in range(i - 1, -1, -1):
-            s = adjoint[i, j] * inverse[j]
-            out[unsigned(order[i]), unsigned(order[j])] = out[unsigned(order[j]), unsigned(order[i])] = 0.5 * s
-            adjoint[j, j] -= s * factor[i, j]
-            for k in range(j):
-                adjoint[i, k] -= s * factor[j, k]
-                adjoint[j, k] -= s * factor[i, k]
+    return (
+        factors.workspace(periods),
+        aligned[5:],
+        aligned[:5],
+        np.zeros((6, periods)),
+        *np.zeros((2, periods, periods)),
+    )
 
 
 @formula
@@ -276,105 +243,33 @@ def _simulate(
     return peak + math.log(weights / draws), 1.0 / weights
 
 
-@formula
-def standardise(
-    mean: ndarray, lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, factor: ndarray, cell: ndarray,
-    first: int, n: int,
-) -> tuple[float, float]:  # fmt: skip
-    """Fill `cell` with one unit's bounds given its leading exact cells.
-
-    Returns the two parts of the log-weight that all draws share, value − square / 2, where `square` is Σ z².
-    """
-    value = square = 0.0
-    jacobian = 1.0
-    for j in range(n):
-        t = unsigned(order[j])
-        low, high, centre = lower[t], upper[t], mean[t]
-        inverse = cell[INVERSE, j]
-        for k in range(min(j, first)):
-            centre += factor[j, k] * cell[VALUE, k]
-        if exact[j]:
-            jacobian *= inverse * (high - low if high > low else 1.0)
-            if not 1e-100 < jacobian < 1e100:  # one logarithm serves many cells, short of overflow
-                value += math.log(jacobian)
-                jacobian = 1.0
-            low = high = 0.5 * (low + high)
-        cell[A, j], cell[B, j] = (low - centre) * inverse, (high - centre) * inverse
-        cell[EXACT, j] = exact[j]
-        cell[D_S, j] = cell[D_B, j] = 0.0
-        if j < first:
-            cell[VALUE, j] = cell[B, j]
-            cell[D_VALUE, j] = -cell[B, j]
-            value += LOG_DENSITY
-            square += cell[B, j] ** 2
-    return value + math.log(jacobian), square
-
-
-@formula
-def standardise_adjoint(
-    order: ndarray, factor: ndarray, cell: ndarray, slopes: ndarray, d_slopes: ndarray, first: int, n: int,
-    scale: float, d_factor: ndarray, d_mean: ndarray, d_upper: ndarray,
-) -> None:  # fmt: skip
-    """From the derivatives in s, b and the slopes, summed with weights that total 1 / `scale`, to the inputs and L."""
-    for j in range(n - 1, -1, -1):
-        inverse = cell[INVERSE, j]
-        d_b = cell[D_B, j] * scale if j >= first else cell[D_VALUE, j]
-        d_s = cell[D_S, j] * scale if j >= first else -d_b
-        d_log_inverse = d_log_factor(cell[A, j], cell[B, j], -d_s - d_b, d_b)
-        for k in range(first, j):
-            d_log_inverse += d_slopes[j, k] * scale * slopes[j, k]
-            d_factor[j, k] = d_slopes[j, k] * scale * inverse
-        d_centre = d_s * inverse
-        for k in range(min(j, first)):
-            d_factor[j, k] = d_centre * cell[VALUE, k]
-            cell[D_VALUE, k] += d_centre * factor[j, k]
-        d_factor[j, j] = -(d_log_inverse + cell[EXACT, j]) * inverse
-        t = unsigned(order[j])
-        d_mean[t], d_upper[t] = d_centre, d_b * inverse
-
-
 @kernel
 def evaluate(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, tilt: ndarray, points: ndarray,
-    shifts: ndarray, draws: int, gradient: bool, loglik: ndarray, d_mean: ndarray, d_upper: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, covariance: ndarray, order: ndarray, exact: ndarray, count: ndarray, tilt: ndarray,
+    points: ndarray, shifts: ndarray, draws: int, gradient: bool, loglik: ndarray, d_mean: ndarray, d_upper: ndarray,
     d_covariance: ndarray,
 ) -> None:  # fmt: skip
-    """Fill the outputs of units begin..end−1. The derivatives must arrive as zeros."""
-    tape, draw, cell, factor, d_factor, slopes, d_slopes = scratch
-    inverse = cell[INVERSE]
-    for unit in range(begin, end):
-        n = count[unit]
-        cells = order[unit]
-        if not cholesky(covariance[pattern[unit]], cells, n, factor, inverse):
-            loglik[unit] = np.nan
-            continue
-        first = 0  # the exact cells before it are the same in every draw
-        while first < n and exact[unit, first]:
-            first += 1
-        value, square = standardise(mean[unit], lower[unit], upper[unit], cells, exact[unit], factor, cell, first, n)
-        value -= 0.5 * square
-        for j in range(first, n):
-            cell[TILT, j] = tilt[unit, j]
-            for k in range(first, j):
-                slopes[j, k] = factor[j, k] * inverse[j]
-                d_slopes[j, k] = 0.0
-        scale = 1.0
-        if first < n:
+    """Fill the outputs of the blocks begin..end−1 of the (B, WIDTH) `members`. The derivatives must arrive as zeros."""
+    work, tape, draw, cell, slopes, d_slopes = scratch
+    sums = work[1]
+    for block in range(begin, end):
+        units = members[block]
+        _, rows = factors.begin_block(work, units, False, mean, lower, upper, pattern, covariance, order, exact, count)
+        for lane, unit in enumerate(units):
+            if lane and unit == units[lane - 1]:
+                break
+            first, n = int(sums[FIRST, lane]), count[unit]  # the cells before the first are the same in every draw
+            loglik[unit] = sums[DENSITY, lane] - 0.5 * sums[SQUARE, lane]
+            if first == n or np.isnan(loglik[unit]):
+                continue
+            factors.take_unit(work, lane, first, n, tilt[unit], cell, slopes, d_slopes)
             own = points[unit if len(points) > 1 else 0]
             needed = draws if n - first > 1 else 1  # a lone interval has the same weight in every draw
             simulated, scale = _simulate(
                 tape, draw, cell, slopes, d_slopes, first, n, own, shifts[unit], needed, gradient
             )
-            value += simulated
-        loglik[unit] = value
-        if not gradient:
-            continue
-        standardise_adjoint(
-            cells, factor, cell, slopes, d_slopes, first, n, scale, d_factor, d_mean[unit], d_upper[unit]
-        )
-        for j in range(n):
-            if exact[unit, j]:
-                t = unsigned(cells[j])
-                d_upper[unit, t] = exact_d_upper(d_mean[unit, t], upper[unit, t] - lower[unit, t], 1)
-        cholesky_adjoint(factor, inverse, d_factor, cells, n, d_covariance[unit])
+            loglik[unit] += simulated
+            factors.return_unit(work, lane, first, n, scale, cell, d_slopes)
+        if gradient:
+            factors.end_block(work, units, rows, lower, upper, order, exact, count, d_mean, d_upper, d_covariance)

@@ -1,7 +1,8 @@
-"""A numba type for WIDTH doubles that move together, so that the kernels are vectorised by construction.
+"""A numba type for WIDTH reals that move together, so that the kernels are vectorised by construction.
 
 LLVM maps the type to the widest registers that the processor has. Arithmetic mixes lanes and scalars,
 and every function here but the loads and stores also takes plain scalars, so one formula serves both.
+Lanes hold doubles, or singles if they are loaded from an array of those; a scalar takes the precision of its lanes.
 
 An intrinsic is called at compile time with the types of its arguments. It returns its signature, and a function that
 emits its LLVM instructions.
@@ -28,6 +29,7 @@ from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba.caching import cache_for
 
 TILE = 128  # draws taken forward and backward together, so that their tape stays in the first-level cache
+unsigned = np.uintp  # such an index needs no check for a negative value
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which type checkers cannot know
 njit: Any = numba.njit  # its stubs lack the options below
 Intrinsic = tuple[Signature, Callable]
@@ -39,33 +41,42 @@ routine = njit(**_OPTIONS, no_cpython_wrapper=True)  # for a function that only 
 formula = njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)  # the same, always inlined
 
 
-def kernel(function: Callable) -> Any:
+def kernel(function: Callable, flags: tuple[str, ...] = ()) -> Any:
     """Compile a function that Python calls, and keep the machine code on disk until any of its source changes."""
-    compiled = njit(**_OPTIONS, nogil=True)(function)
+    compiled = njit(**_OPTIONS | {"fastmath": {*_FLAGS, *flags}}, nogil=True)(function)
     compiled._cache = cache_for(function)  # in the place of numba's own
     return compiled
 
 
-def aligned_rows(count: int) -> np.ndarray:
+def aligned_rows(count: int, precision: type = np.float64) -> np.ndarray:
     """(count, TILE) scratch whose rows start on cache lines, so that no load straddles two."""
-    raw = np.empty(count * TILE + 8)
-    return raw[-raw.ctypes.data % 64 // 8 :][: count * TILE].reshape(count, TILE)
+    raw: np.ndarray = np.empty(count * TILE + 16, precision)
+    first = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    return raw[first : first + count * TILE].reshape(count, TILE)
+
+
+def in_blocks(units: np.ndarray) -> np.ndarray:
+    """(B, WIDTH) a unit for each lane. The last block repeats its last."""
+    return np.concatenate([units, units[-1:].repeat(-len(units) % WIDTH)]).reshape(-1, WIDTH)
 
 
 class _Lanes(Type):
-    def __init__(self, element: Type) -> None:
+    """Reals of one precision, or the mask that compares such."""
+
+    def __init__(self, element: Type, mask: bool = False) -> None:
         self.element = element
-        super().__init__(name=f"lanes({element})")
+        self.mask = mask
+        super().__init__(name=f"{'mask' if mask else 'lanes'}({element})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: _Lanes) -> None:
-        element = ir.IntType(1) if kind.element == types.boolean else ir.DoubleType()
+        element = ir.IntType(1) if kind.mask else manager.lookup(kind.element).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, WIDTH))
 
 
-_REALS, _MASK = _Lanes(types.float64), _Lanes(types.boolean)
+_DOUBLES, _SINGLES = _Lanes(types.float64), _Lanes(types.float32)
 
 
 def _spread(builder: IRBuilder, value: Value) -> Value:
@@ -75,18 +86,27 @@ def _spread(builder: IRBuilder, value: Value) -> Value:
 
 
 def _common(*kinds: Type) -> Type:
-    return _REALS if any(isinstance(kind, _Lanes) for kind in kinds) else types.float64
+    """The type of a result: lanes with the precision of the first lanes or mask, or else a double."""
+    return next((_Lanes(kind.element) for kind in kinds if isinstance(kind, _Lanes)), types.float64)
 
 
 def _promote(context: BaseContext, builder: IRBuilder, value: Value, kind: Type, target: Type) -> Value:
-    if kind == _REALS:
+    if kind == target:
         return value
-    value = context.cast(builder, value, kind, types.float64)
-    return _spread(builder, value) if target == _REALS else value
+    if isinstance(kind, _Lanes):
+        return (builder.fpext if target == _DOUBLES else builder.fptrunc)(value, context.get_value_type(target))
+    if isinstance(target, _Lanes):
+        return _spread(builder, context.cast(builder, value, kind, target.element))
+    return context.cast(builder, value, kind, target)
+
+
+def _is_single(value: Value) -> bool:
+    return isinstance(getattr(value.type, "element", None), ir.FloatType)
 
 
 def _integers(like: Value) -> ir.Type:
-    return ir.VectorType(ir.IntType(64), WIDTH) if isinstance(like.type, ir.VectorType) else ir.IntType(64)
+    element = ir.IntType(32 if _is_single(like) else 64)
+    return ir.VectorType(element, WIDTH) if isinstance(like.type, ir.VectorType) else element
 
 
 def _constant(kind: ir.Type, value: float) -> Value:
@@ -95,23 +115,29 @@ def _constant(kind: ir.Type, value: float) -> Value:
 
 def _llvm(builder: IRBuilder, name: str, *values: Value) -> Value:
     kind = values[0].type
-    suffix = f"v{WIDTH}f64" if isinstance(kind, ir.VectorType) else "f64"
+    suffix = f"v{WIDTH}f{32 if _is_single(values[0]) else 64}" if isinstance(kind, ir.VectorType) else "f64"
     signature = ir.FunctionType(kind, [kind] * len(values))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), values)
 
 
-def _operator(function: Callable, result: Type, emit: Callable) -> None:
+def _operator(function: Callable, compares: bool, emit: Callable) -> None:
     """Teach numba an operator on lanes, or on lanes and a scalar."""
 
     @infer_global(function)
     class Template(AbstractTemplate):
         def generic(self, arguments: tuple, keywords: dict) -> Signature | None:
-            usable = all(kind == _REALS or isinstance(kind, types.Float) for kind in arguments)
-            return result(*arguments) if usable and _REALS in arguments else None
+            own = _common(*arguments)
+            if not (
+                isinstance(own, _Lanes) and all(kind == own or isinstance(kind, types.Float) for kind in arguments)
+            ):
+                return None
+            return _Lanes(own.element, compares)(*arguments)
 
     def lower(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_promote(context, builder, value, kind, _REALS) for value, kind in pairs))
+        return emit(
+            builder, *(_promote(context, builder, value, kind, _common(*signature.args)) for value, kind in pairs)
+        )
 
     for kinds in [(_Lanes,), (_Lanes, _Lanes), (_Lanes, types.Float), (types.Float, _Lanes)]:
         lower_builtin(function, *kinds)(lower)
@@ -121,19 +147,44 @@ for _name, _instruction in [("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
     for _prefix in ("", "i"):
         _operator(
             getattr(operator, _prefix + _name),
-            _REALS,
+            False,
             lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=_FLAGS),
         )
-_operator(operator.neg, _REALS, lambda builder, a: builder.fneg(a))
-_operator(abs, _REALS, lambda builder, a: _llvm(builder, "fabs", a))
-_operator(operator.lt, _MASK, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
-_operator(operator.gt, _MASK, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+_operator(operator.neg, False, lambda builder, a: builder.fneg(a))
+_operator(abs, False, lambda builder, a: _llvm(builder, "fabs", a))
+_operator(operator.lt, True, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
+_operator(operator.gt, True, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+
+
+def _conversion(signature: Signature) -> Intrinsic:
+    """Of the last argument to the type of the result."""
+    kinds = signature.args[-1], signature.return_type
+    return signature, lambda context, builder, signature, values: _promote(context, builder, values[-1], *kinds)
 
 
 @intrinsic
 def spread(typing: Context, x: Type) -> Intrinsic:
     """A scalar in every lane."""
-    return _REALS(types.float64), lambda context, builder, signature, values: _spread(builder, values[0])
+    return _conversion(_DOUBLES(types.float64))
+
+
+@intrinsic
+def spread_like(typing: Context, array: Type, x: Type) -> Intrinsic:
+    """The same in the precision of an array."""
+    return _conversion(_Lanes(array.dtype)(array, types.float64))
+
+
+@intrinsic
+def widened(typing: Context, x: Type) -> Intrinsic:
+    """Lanes as doubles."""
+    return _conversion(_DOUBLES(x))
+
+
+@intrinsic
+def by_precision(typing: Context, x: Type, double: Type, single: Type) -> Intrinsic:
+    """The last argument where x has singles, and otherwise the one before. The choice is made when compiling."""
+    chosen = 2 if x == _SINGLES else 1
+    return (x, double, single)[chosen](x, double, single), lambda context, builder, signature, values: values[chosen]
 
 
 @intrinsic
@@ -153,7 +204,7 @@ def anywhere(typing: Context, mask: Type) -> Intrinsic:
     """Whether the mask holds in any lane."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
-        if mask != _MASK:
+        if not isinstance(mask, _Lanes):
             return values[0]
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
@@ -185,12 +236,13 @@ def polynomial(typing: Context, x: Type, coefficients: Type) -> Intrinsic:
 
 @intrinsic
 def power_of_two(typing: Context, x: Type) -> Intrinsic:
-    """2ᵏ, where the integer k sits in the low bits of x = k + 1.5·2⁵²."""
+    """2ᵏ, where the integer k sits in the low bits of x = k + 1.5·2⁵², or for singles 1.5·2²³."""
+    bias, fraction = (127, 23) if x == _SINGLES else (1023, 52)
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
         kind = _integers(values[0])
-        biased = builder.add(builder.bitcast(values[0], kind), _constant(kind, 1023))
-        return builder.bitcast(builder.shl(biased, _constant(kind, 52)), values[0].type)
+        biased = builder.add(builder.bitcast(values[0], kind), _constant(kind, bias))
+        return builder.bitcast(builder.shl(biased, _constant(kind, fraction)), values[0].type)
 
     return x(x), emit
 
@@ -198,15 +250,20 @@ def power_of_two(typing: Context, x: Type) -> Intrinsic:
 @intrinsic
 def split_exponent(typing: Context, x: Type) -> Intrinsic:
     """(m, k) with x = m·2ᵏ and √½ ≤ m < √2, for a positive normal x."""
-    root_half, one, two_to_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+    # The bits of √½, of 1, and of the power of two whose last bit counts 1.
+    root_half, one, whole, bias, fraction = (
+        (0x3F3504F3, 0x3F800000, 0x4B000000, 127, 23)
+        if x == _SINGLES
+        else (0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000, 1023, 52)
+    )
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
         real = values[0].type
         kind = _integers(values[0])
         bits = builder.add(builder.bitcast(values[0], kind), _constant(kind, one - root_half))
-        mantissa = builder.add(builder.and_(bits, _constant(kind, 2**52 - 1)), _constant(kind, root_half))
-        biased = builder.or_(builder.lshr(bits, _constant(kind, 52)), _constant(kind, two_to_52))
-        exponent = builder.fsub(builder.bitcast(biased, real), _constant(real, 2.0**52 + 1023))
+        mantissa = builder.add(builder.and_(bits, _constant(kind, 2**fraction - 1)), _constant(kind, root_half))
+        biased = builder.or_(builder.lshr(bits, _constant(kind, fraction)), _constant(kind, whole))
+        exponent = builder.fsub(builder.bitcast(biased, real), _constant(real, 2.0**fraction + bias))
         return context.make_tuple(builder, signature.return_type, [builder.bitcast(mantissa, real), exponent])
 
     return types.UniTuple(x, 2)(x), emit
@@ -225,7 +282,7 @@ def _reduction(combine: Callable) -> Intrinsic:
             half //= 2
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return types.float64(_REALS), emit
+    return types.float64(_DOUBLES), emit
 
 
 @intrinsic
@@ -240,11 +297,11 @@ def largest(typing: Context, x: Type) -> Intrinsic:
     return _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-def _address(context: BaseContext, builder: IRBuilder, signature: Signature, values: list, element: ir.Type) -> Value:
+def _address(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     first = cgutils.get_item_pointer(context, builder, kind, array, values[1:3], wraparound=False)
-    return builder.bitcast(first, ir.VectorType(element, WIDTH).as_pointer())
+    return builder.bitcast(first, ir.VectorType(context.get_value_type(kind.dtype), WIDTH).as_pointer())
 
 
 @intrinsic
@@ -252,31 +309,45 @@ def load(typing: Context, array: Type, row: Type, column: Type) -> Intrinsic:
     """array[row, column : column + WIDTH] of a C-contiguous matrix, unchecked."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
-        return builder.load(_address(context, builder, signature, values, ir.DoubleType()), align=8)
+        return builder.load(_address(context, builder, signature, values), align=4)
 
-    return _REALS(array, types.intp, types.intp), emit
+    return _Lanes(array.dtype)(array, types.intp, types.intp), emit
 
 
 @intrinsic
 def store(typing: Context, array: Type, row: Type, column: Type, x: Type) -> Intrinsic:
-    """The reverse of `load`."""
+    """The reverse of `load`, which rounds or widens to the array's precision."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
-        builder.store(values[3], _address(context, builder, signature, values, ir.DoubleType()), align=8)
+        value = _promote(context, builder, values[3], x, _Lanes(array.dtype))
+        builder.store(value, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, types.intp, _REALS), emit
+    return types.none(array, types.intp, types.intp, x), emit
 
 
 @intrinsic
-def load_xor(typing: Context, array: Type, row: Type, column: Type, bits: Type) -> Intrinsic:
-    """Like `load` on an int32 matrix, with each entry XOR `bits`, as doubles."""
+def load_xor(typing: Context, array: Type, row: Type, column: Type, bits: Type, like: Type) -> Intrinsic:
+    """Like `load` on an int32 matrix, with each entry XOR `bits`, as reals with the precision of `like`."""
+    result = _SINGLES if like == _SINGLES else _DOUBLES
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
-        integers = builder.load(_address(context, builder, signature, values, ir.IntType(32)), align=4)
-        return builder.sitofp(builder.xor(integers, _spread(builder, values[3])), context.get_value_type(_REALS))
+        integers = builder.load(_address(context, builder, signature, values), align=4)
+        return builder.sitofp(builder.xor(integers, _spread(builder, values[3])), context.get_value_type(result))
 
-    return _REALS(array, types.intp, types.intp, types.int32), emit
+    return result(array, types.intp, types.intp, types.int32, like), emit
+
+
+@formula
+def get(array: np.ndarray, layer: int, j: int) -> Any:
+    """The j-th lanes in a row, where each row is a layer of many."""
+    return load(array, layer, j * WIDTH)
+
+
+@formula
+def put(array: np.ndarray, layer: int, j: int, values: Any) -> None:
+    """The reverse of `get`."""
+    store(array, layer, j * WIDTH, values)
 
 
 @formula

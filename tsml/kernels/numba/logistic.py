@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import WIDTH
-from tsml.kernels.numba.ghk import cholesky
 from tsml.kernels.numba.lanes import formula, kernel, load, routine, row_maximum, spread, store, total, where
+from tsml.kernels.numba.matrices import cholesky
 from tsml.kernels.numba.special import Real, exp, log
 
 _LOG, _DIVISOR = range(2)  # the rows of `node`: a weight is exp(_LOG) / _DIVISOR

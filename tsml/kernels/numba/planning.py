@@ -7,9 +7,9 @@ so they take the same steps, and no lane's numbers depend on another's. Entry (i
 import numpy as np
 from numpy import ndarray
 
-from tsml.kernels.constants import FAR, NARROW, SINGULAR, WIDTH
-from tsml.kernels.numba.lanes import anywhere, formula, kernel, load, routine, spread, sqrt, store, where
-from tsml.kernels.numba.special import Real, any_interval, log
+from tsml.kernels.constants import NARROW, SINGULAR, WIDTH
+from tsml.kernels.numba.lanes import anywhere, formula, get, kernel, load, put, routine, spread, sqrt, store, where
+from tsml.kernels.numba.special import Real, log, truncated
 
 # The layers of `cell`, each with a row for a position: the bounds less the mean given the earlier cells, and later the
 # standardised ones; Ψ and its trial value; the residual there; √(−ψ′); Newton's step; and scratch for solving.
@@ -33,26 +33,6 @@ def blocks(exact: ndarray, count: ndarray, fewest: int) -> ndarray:
 def workspace(periods: int) -> tuple[ndarray, ...]:
     """Scratch for one thread: `cell` and three matrices."""
     return np.empty((_LAYERS, periods * WIDTH)), *np.empty((3, periods * periods, WIDTH))
-
-
-@formula
-def get(cell: ndarray, layer: int, j: int) -> Real:
-    return load(cell, layer, j * WIDTH)
-
-
-@formula
-def put(cell: ndarray, layer: int, j: int, values: Real) -> None:
-    store(cell, layer, j * WIDTH, values)
-
-
-@routine
-def truncated(a: Real, b: Real) -> tuple[Real, Real, Real]:
-    """The log-probability of (a, b), and the mean and variance of a standard normal inside it."""
-    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
-    exponent, mass, hazard_a, hazard_b = any_interval(a, b)
-    mean = hazard_a - hazard_b
-    variance = 1.0 + (a - mean) * hazard_a - (b - mean) * hazard_b
-    return exponent + log(mass), mean, where(variance < 1e-12, 1e-12, where(variance > 1.0, 1.0, variance))
 
 
 @routine
@@ -113,7 +93,9 @@ def reorder(
                 for k in range(first, j):
                     centre += load(factor, i * n + k, 0) * get(cell, PSI, k)
                 scale = 1.0 / sqrt(load(factor, i * n + i, 0))
-                log_p, mean, _ = truncated((get(cell, A, i) - centre) * scale, (get(cell, B, i) - centre) * scale)
+                a, b = (get(cell, A, i) - centre) * scale, (get(cell, B, i) - centre) * scale
+                exponent, mass, mean, _ = truncated(a, b)
+                log_p = exponent + log(mass)
                 better = log_p < least - 1e-9  # ties keep time order, whatever the rounding
                 best = where(better, 1.0 * i, best)
                 least = where(better, log_p, least)
@@ -172,7 +154,7 @@ def _residual(cell: ndarray, coupling: ndarray, d: int) -> Real:
     size = spread(0.0)
     for j in range(d):
         shift = row_times(coupling, j, cell, _TRIAL, d)
-        _, mean, variance = truncated(get(cell, A, j) - shift, get(cell, B, j) - shift)
+        _, _, mean, variance = truncated(get(cell, A, j) - shift, get(cell, B, j) - shift)
         gap = mean - get(cell, _TRIAL, j)
         put(cell, _GAP, j, gap)
         put(cell, _ROOT, j, sqrt(1.0 - variance))
@@ -267,7 +249,7 @@ def plan(
 def _moments(bounds: ndarray) -> None:
     """Replace each pair of bounds by the mean and the variance."""
     for r in range(0, bounds.shape[1], WIDTH):
-        _, mean, variance = truncated(load(bounds, 0, r), load(bounds, 1, r))
+        _, _, mean, variance = truncated(load(bounds, 0, r), load(bounds, 1, r))
         store(bounds, 0, r, mean)
         store(bounds, 1, r, variance)
 

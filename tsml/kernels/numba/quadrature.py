@@ -1,10 +1,9 @@
-"""Gauss-Hermite quadrature over a unit's one effect z, with its gradient. Nodes run along the lanes.
+"""Gauss-Hermite quadrature over a unit's one effect z, with its derivatives. Units run along the lanes.
 
 tsml.kernels.torch.quadrature has the method. A derivative is the mean, over z given the unit's data, of the derivative
-that z would give if it were known (Fisher's identity).
+that z would give if it were known (Fisher's identity); a second derivative adds the first ones' covariance (Louis).
+A block holds WIDTH units with about as many intervals, and pads them with cells that say nothing.
 """
-
-import math
 
 import numpy as np
 from numpy import ndarray
@@ -13,80 +12,132 @@ from tsml.kernels.constants import LOG_DENSITY, WIDTH
 from tsml.kernels.numba.lanes import (
     anywhere,
     formula,
+    get,
+    in_blocks,
     kernel,
     load,
+    put,
     routine,
-    row_maximum,
     spread,
     sqrt,
     store,
-    total,
+    unsigned,
     where,
 )
-from tsml.kernels.numba.planning import truncated
-from tsml.kernels.numba.special import any_interval, d_log_factor, exact_d_upper, exp, half_line, log
+from tsml.kernels.numba.special import Real, any_interval, d_log_factor, exp, half_line, log, truncated
 
-# The rows of `node`: z, and the two factors of its weight, exp(_LOG) · _MASS.
-_Z, _LOG, _MASS = range(3)
+# The layers of `cell`, whose rows are the intervals and then the exact cells. An interval is mirrored, if that makes
+# its upper bound finite, and standardised: its chance is that of (_A, _B) − _SLOPE · z, and _SCALE is ±1 / deviation.
+# An exact cell keeps its residual in _A, its loading in _SLOPE and its variance in _SCALE. _SPAN is upper − lower.
+_A, _B, _SLOPE, _SCALE, _SPAN = range(5)
+# The hazards at one node, and their weighted sums over the nodes; _SUM_Z has their difference times the node.
+_HAZARD_A, _HAZARD_B, _SUM_A, _SUM_B, _SUM_Z = range(5, 10)
+_D_MEAN, _D_UPPER, _D_LOADING, _D_VARIANCE, _LAYERS = range(10, 15)
+# The rows of `effect`, by lane: its mode and scale; the Gaussian that the prior and the exact cells form; and, given
+# all the unit's data, its mean and variance.
+_MODE, _STRETCH, _PRECISION, _CENTRE, _LOGLIK, _EXPECTED, _DISPERSION = range(7)
 
-
-def workspace(periods: int, nodes: int) -> tuple[ndarray, ...]:
-    """Scratch for one thread: two hazards for each cell and node, and three rows over the nodes."""
-    return np.empty((2 * periods, nodes)), np.empty((3, nodes))
-
-
-@formula
-def effect_given_exact(
-    mean: ndarray, lower: ndarray, upper: ndarray, loading: ndarray, variance: ndarray, exact: ndarray
-) -> tuple[float, float]:
-    """The precision and the centre of z, given one unit's exact cells."""
-    precision = 1.0
-    weighted = 0.0
-    for t in range(mean.size):
-        if exact[t]:
-            ratio = loading[t] / variance[t]
-            precision += loading[t] * ratio
-            weighted += (0.5 * (lower[t] + upper[t]) - mean[t]) * ratio
-    return precision, weighted / precision
+_SURE = 40.0  # an upper bound below which the chance is 1, and the hazard 0
+_NEGLIGIBLE = 1e-17  # of the integral
+_HEADROOM = 200.0  # how far a log-weight may lie above the one that the sums are relative to
 
 
-@routine
-def _gaussian_part(
-    mean: ndarray, lower: ndarray, upper: ndarray, loading: ndarray, variance: ndarray, exact: ndarray
-) -> tuple[float, float, float]:
-    """(constant, precision, centre) of the Gaussian in z that one unit's exact cells and the prior form."""
-    precision, centre = effect_given_exact(mean, lower, upper, loading, variance, exact)
-    constant = -0.5 * centre * centre
-    for t in range(mean.size):
-        if exact[t]:
-            residual = 0.5 * (lower[t] + upper[t]) - mean[t] - loading[t] * centre
-            width = upper[t] - lower[t] if upper[t] > lower[t] else 1.0
-            constant += LOG_DENSITY + 0.5 * (log(width * width / variance[t]) - residual * residual / variance[t])
-            if not variance[t] > 0:
-                constant = np.nan
-    return constant, precision, centre
+def workspace(periods: int, pairs: bool = False) -> tuple[ndarray, ...]:
+    """Scratch for one thread: `cell`, `effect`, each row's period, and sums over the pairs of intervals if wanted."""
+    rows = 2 * periods + 1
+    products = np.empty((periods * periods if pairs else 0, WIDTH))
+    return np.empty((_LAYERS, rows * WIDTH)), np.empty((7, WIDTH)), np.empty((WIDTH, rows), dtype=np.int64), products
 
 
-def adapt_workspace(periods: int) -> tuple[ndarray, ...]:
-    """Scratch for one thread: each interval's bounds and slope in z, and the Gaussian part's precision and centre."""
-    return np.empty((3 * periods, WIDTH)), np.empty((2, WIDTH))
+@kernel
+def _count(exact: ndarray, censored: ndarray, counts: ndarray) -> None:
+    for unit in range(len(exact)):
+        intervals = exacts = 0
+        for t in range(exact.shape[1]):
+            intervals += censored[unit, t]
+            exacts += exact[unit, t]
+        counts[0, unit], counts[1, unit] = intervals, exacts
+
+
+def blocks(exact: ndarray, censored: ndarray) -> tuple[ndarray, ndarray]:
+    """The (2, N) numbers of intervals and of exact cells, and the (B, WIDTH) units."""
+    counts = np.empty((2, len(exact)), dtype=np.int64)
+    _count(exact, censored, counts)
+    units = np.argsort(counts[0].astype(np.uint16), kind="stable")  # by radix; any order would give the same results
+    return counts, in_blocks(units)
 
 
 @routine
-def _find_modes(interval: ndarray, gaussian: ndarray, intervals: int) -> None:
-    """Replace the rows of `gaussian` by the modes and their scales, by bracketed Newton steps in each lane."""
-    precision, centre = load(gaussian, 0, 0), load(gaussian, 1, 0)
+def _gather(
+    scratch: tuple, units: ndarray, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray, loading: ndarray,
+    variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """Fill `cell` and the Gaussian part of `effect`. Returns the rows of intervals, and all rows."""
+    cell, effect, period, _ = scratch
+    intervals = exacts = 0
+    for lane in range(WIDTH):
+        intervals, exacts = max(intervals, counts[0, units[lane]]), max(exacts, counts[1, units[lane]])
+    rows = intervals + exacts
+    for j in range(rows):
+        put(cell, _A, j, spread(-np.inf if j < intervals else 0.0))
+        put(cell, _B, j, spread(_SURE if j < intervals else 0.0))
+        put(cell, _SLOPE, j, spread(0.0))
+        put(cell, _SCALE, j, spread(1.0))
+        put(cell, _SPAN, j, spread(0.0))
+    for lane in range(WIDTH):
+        unit = unsigned(units[lane])
+        g = unsigned(pattern[unit])
+        next_interval, next_exact = 0, intervals
+        left = counts[0, unit] + counts[1, unit]
+        for t in range(mean.shape[1]):
+            if left == 0:
+                break
+            # A missing cell goes to a spare row. Arithmetic takes the place of branches, which the data would decide.
+            is_interval, is_exact = np.int64(censored[unit, t]), np.int64(exact[unit, t])
+            j = unsigned(rows + is_interval * (next_interval - rows) + is_exact * (next_exact - rows))
+            next_interval += is_interval
+            next_exact += is_exact
+            left -= is_interval + is_exact
+            place = j * unsigned(WIDTH) + unsigned(lane)
+            cell[_A, place], cell[_B, place] = lower[unit, t] - mean[unit, t], upper[unit, t] - mean[unit, t]
+            cell[_SLOPE, place], cell[_SCALE, place] = loading[g, t], variance[g, t]
+            cell[_SPAN, place] = upper[unit, t] - lower[unit, t]
+            period[lane, j] = t
+        effect[_LOGLIK, lane] = counts[1, unit] * LOG_DENSITY
+    for j in range(intervals):
+        a, b = get(cell, _A, j), get(cell, _B, j)
+        upright = b < np.inf
+        scale = where(upright, 1.0, -1.0) / sqrt(get(cell, _SCALE, j))
+        put(cell, _A, j, where(upright, a, b) * scale)
+        put(cell, _B, j, where(upright, b, a) * scale)
+        put(cell, _SLOPE, j, get(cell, _SLOPE, j) * scale)
+        put(cell, _SCALE, j, scale)
+    precision, weighted = spread(1.0), spread(0.0)
+    for j in range(intervals, rows):
+        residual = 0.5 * (get(cell, _A, j) + get(cell, _B, j))
+        put(cell, _A, j, residual)
+        ratio = get(cell, _SLOPE, j) / get(cell, _SCALE, j)
+        precision += get(cell, _SLOPE, j) * ratio
+        weighted += residual * ratio
+    store(effect, _PRECISION, 0, precision)
+    store(effect, _CENTRE, 0, weighted / precision)
+    return intervals, rows
+
+
+@routine
+def _find_modes(cell: ndarray, effect: ndarray, intervals: int) -> None:
+    """Fill in the modes and their scales, by bracketed Newton steps in each lane."""
+    precision, centre = load(effect, _PRECISION, 0), load(effect, _CENTRE, 0)
     z, curvature = centre, precision
     low, high = spread(-np.inf), spread(np.inf)
     moving = spread(1.0)
     for _ in range(60):
         score, bend = precision * (centre - z), precision
         for j in range(intervals):
-            slope = load(interval, 3 * j + 2, 0)
-            a, b = load(interval, 3 * j, 0) - slope * z, load(interval, 3 * j + 1, 0) - slope * z
-            _, noise_mean, noise_variance = truncated(a, b)
-            score += slope * noise_mean
-            bend += slope * slope * (1.0 - noise_variance)
+            slope = get(cell, _SLOPE, j)
+            _, _, noise_mean, noise_variance = truncated(get(cell, _A, j) - slope * z, get(cell, _B, j) - slope * z)
+            score += where(abs(slope) > 0.0, slope * noise_mean, 0.0)
+            bend += where(abs(slope) > 0.0, slope * slope * (1.0 - noise_variance), 0.0)
         low, high = where(score > 0.0, z, low), where(score > 0.0, high, z)
         z = where(moving > 0.0, z + score / bend, z)
         curvature = where(moving > 0.0, bend, curvature)
@@ -95,133 +146,211 @@ def _find_modes(interval: ndarray, gaussian: ndarray, intervals: int) -> None:
             break
         middle = 0.5 * (low + high)
         z = where(moving > 0.0, where(z > low, where(z < high, z, middle), middle), z)
-    store(gaussian, 0, 0, z)
-    store(gaussian, 1, 0, 1.0 / sqrt(curvature))
+    store(effect, _MODE, 0, z)
+    store(effect, _STRETCH, 0, 1.0 / sqrt(curvature))
 
 
 @kernel
 def adapt(
     begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, mode: ndarray, scale: ndarray,
+    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray, members: ndarray,
+    mode: ndarray, scale: ndarray,
 ) -> None:  # fmt: skip
-    """The mode of each unit's z, and one over the root of the curvature there. Here units run along the lanes."""
-    interval, gaussian = scratch
-    for first in range(begin, end, WIDTH):
-        most = 0
+    """For the blocks begin..end−1, the mode of each unit's z, and one over the root of the curvature there."""
+    cell, effect, _, _ = scratch
+    for block in range(begin, end):
+        units = members[block]
+        intervals, _ = _gather(scratch, units, mean, lower, upper, pattern, loading, variance, exact, censored, counts)
+        _find_modes(cell, effect, intervals)
         for lane in range(WIDTH):
-            unit = min(first + lane, end - 1)
-            g = pattern[unit]
-            _, gaussian[0, lane], gaussian[1, lane] = _gaussian_part(
-                mean[unit], lower[unit], upper[unit], loading[g], variance[g], exact[unit]
-            )
-            count = 0
-            for t in range(mean.shape[1]):
-                if censored[unit, t] and loading[g, t] != 0:
-                    inverse = 1.0 / math.sqrt(variance[g, t])
-                    interval[3 * count, lane] = (lower[unit, t] - mean[unit, t]) * inverse
-                    interval[3 * count + 1, lane] = (upper[unit, t] - mean[unit, t]) * inverse
-                    interval[3 * count + 2, lane] = loading[g, t] * inverse
-                    count += 1
-            most = max(most, count)
-            for j in range(count, mean.shape[1]):  # intervals that say nothing
-                interval[3 * j, lane], interval[3 * j + 1, lane], interval[3 * j + 2, lane] = -np.inf, np.inf, 0.0
-        _find_modes(interval, gaussian, most)
-        for lane in range(min(WIDTH, end - first)):
-            mode[first + lane], scale[first + lane] = gaussian[0, lane], gaussian[1, lane]
+            mode[units[lane]], scale[units[lane]] = effect[_MODE, lane], effect[_STRETCH, lane]
 
 
 @formula
-def _weigh(tape: ndarray, node: ndarray, t: int, a: float, b: float, slope: float, flush: bool) -> None:
-    """Multiply each node's weight by the chance of (a, b) − slope · z. `flush` moves the mass into the logarithm."""
-    sign, edge = (1.0, b) if b < np.inf else (-1.0, a)
-    for r in range(0, node.shape[1], WIDTH):
-        s = slope * load(node, _Z, r)
-        if a > -np.inf and b < np.inf:
-            exponent, mass, hazard_a, hazard_b = any_interval(a - s, b - s)
+def _at_node(cell: ndarray, intervals: int, z: Real, exponent: Real, two_sided: bool) -> tuple[Real, Real]:
+    """The chance of all intervals given z as (exponent, mass), with the exponent added to one. Leaves the hazards."""
+    mass = spread(1.0)
+    for j in range(intervals):
+        shift = get(cell, _SLOPE, j) * z
+        if two_sided:
+            own, share, hazard_a, hazard_b = any_interval(get(cell, _A, j) - shift, get(cell, _B, j) - shift)
+            put(cell, _HAZARD_A, j, hazard_a)
         else:
-            exponent, mass, _, hazard = half_line(sign * (edge - s))
-            hazard_a, hazard_b = 0.5 * (1.0 - sign) * hazard, 0.5 * (1.0 + sign) * hazard
-        store(tape, 2 * t, r, hazard_a)
-        store(tape, 2 * t + 1, r, hazard_b)
-        mass *= load(node, _MASS, r)
-        if flush:
+            own, share, _, hazard_b = half_line(get(cell, _B, j) - shift)
+        put(cell, _HAZARD_B, j, hazard_b)
+        exponent += own
+        mass *= share
+        if j % 8 == 7 and j < intervals - 1:  # eight masses, each above 1e-15, leave room for the other factors
             exponent, mass = exponent + log(mass), spread(1.0)
-        store(node, _LOG, r, load(node, _LOG, r) + exponent)
-        store(node, _MASS, r, mass)
+    return exponent, mass
 
 
 @formula
-def _posterior(node: ndarray, mode: float, scale: float) -> tuple[float, float, float]:
-    """The logarithm of the integral, and the mean and variance of z. Leaves weights that sum to 1 in _MASS."""
-    size = node.shape[1]
-    peak = row_maximum(node, _LOG, size, -np.inf)
-    zeroth = first = second = spread(0.0)  # moments about the mode
-    for r in range(0, size, WIDTH):
-        weight = exp(load(node, _LOG, r) - peak)
-        offset = load(node, _Z, r) - mode
-        store(node, _MASS, r, weight)
-        zeroth, first, second = zeroth + weight, first + weight * offset, second + weight * offset * offset
-    weights = total(zeroth)
-    for r in range(0, size, WIDTH):
-        store(node, _MASS, r, load(node, _MASS, r) * (1.0 / weights))
-    drift = total(first) / weights
-    return peak + math.log(weights * scale), mode + drift, total(second) / weights - drift * drift
+def _add_node(cell: ndarray, products: ndarray, intervals: int, weight: Real, node: float, two_sided: bool) -> None:
+    for j in range(intervals):
+        pull = -get(cell, _HAZARD_B, j)
+        put(cell, _SUM_B, j, get(cell, _SUM_B, j) - weight * pull)
+        if two_sided:
+            pull += get(cell, _HAZARD_A, j)
+            put(cell, _SUM_A, j, get(cell, _SUM_A, j) + weight * get(cell, _HAZARD_A, j))
+        weighted = weight * pull
+        put(cell, _SUM_Z, j, get(cell, _SUM_Z, j) + weighted * node)
+        if len(products):
+            put(cell, _HAZARD_B, j, pull)
+            for k in range(j):
+                pair = j * intervals + k
+                store(products, pair, 0, load(products, pair, 0) + weighted * get(cell, _HAZARD_B, k))
+
+
+@routine
+def _scale_sums(cell: ndarray, products: ndarray, intervals: int, factor: Real) -> None:
+    """Multiply the sums over the nodes by `factor`. Where that is 0, they may be anything."""
+    for j in range(intervals):
+        for layer in (_SUM_A, _SUM_B, _SUM_Z):
+            put(cell, layer, j, where(abs(factor) < 1e-300, 0.0, get(cell, layer, j) * factor))
+        for pair in range(j * intervals, j * intervals + (j if len(products) else 0)):
+            store(products, pair, 0, where(abs(factor) < 1e-300, 0.0, load(products, pair, 0) * factor))
+
+
+@routine
+def _integrate(scratch: tuple, intervals: int, rule: ndarray, gradient: bool) -> None:
+    """Add the logarithm of the integral to _LOGLIK, fill in the moments of z, and leave the sums as means.
+
+    The nodes are taken from the middle outward. The integrand is log-concave, so once it is negligible it stays so.
+    """
+    cell, effect, _, products = scratch
+    mode, stretch = load(effect, _MODE, 0), load(effect, _STRETCH, 0)
+    two_sided = False
+    for j in range(intervals):
+        two_sided |= anywhere(get(cell, _A, j) > -np.inf)
+    _scale_sums(cell, products, intervals, spread(0.0))
+    level = spread(-1e300)  # the logarithm that the sums are relative to
+    zeroth = first = second = spread(0.0)  # moments of the standard node
+    size = rule.shape[1]
+    for step in (1, -1):
+        for k in range(size // 2 if step > 0 else size // 2 - 1, size if step > 0 else -1, step):
+            node = rule[0, k]
+            z = mode + stretch * node
+            offset = z - load(effect, _CENTRE, 0)
+            gaussian = rule[1, k] - 0.5 * load(effect, _PRECISION, 0) * offset * offset
+            exponent, mass = _at_node(cell, intervals, z, gaussian, two_sided)
+            if anywhere(exponent > level + _HEADROOM):
+                raised = where(exponent > level + _HEADROOM, exponent, level)
+                shrink = exp(level - raised)
+                level, zeroth, first, second = raised, zeroth * shrink, first * shrink, second * shrink
+                _scale_sums(cell, products, intervals, shrink)
+            weight = mass * exp(exponent - level)
+            zeroth, first, second = zeroth + weight, first + weight * node, second + weight * (node * node)
+            if not anywhere(weight > _NEGLIGIBLE * zeroth):
+                break
+            if gradient:
+                _add_node(cell, products, intervals, weight, node, two_sided)
+    share = 1.0 / zeroth
+    _scale_sums(cell, products, intervals, share)
+    first *= share
+    store(effect, _LOGLIK, 0, load(effect, _LOGLIK, 0) + level + log(zeroth * stretch) + 0.0 * share)
+    store(effect, _EXPECTED, 0, mode + stretch * first)
+    store(effect, _DISPERSION, 0, stretch * stretch * (second * share - first * first))
+
+
+@formula
+def _add_exact_cells(cell: ndarray, effect: ndarray, intervals: int, rows: int) -> None:
+    """Add to _LOGLIK the density of the exact cells and of z, at the centre of their Gaussian."""
+    centre = load(effect, _CENTRE, 0)
+    twice = -centre * centre
+    for j in range(intervals, rows):
+        residual, variance = get(cell, _A, j) - get(cell, _SLOPE, j) * centre, get(cell, _SCALE, j)
+        span = get(cell, _SPAN, j)
+        precision = where(variance > 0.0, 1.0 / variance, np.nan)
+        twice += log(where(span > 0.0, span * span, 1.0) * precision) - residual * residual * precision
+    store(effect, _LOGLIK, 0, load(effect, _LOGLIK, 0) + 0.5 * twice)
+
+
+@formula
+def _differentiate(cell: ndarray, effect: ndarray, intervals: int, rows: int) -> None:
+    """Fill the layers of derivatives."""
+    for j in range(intervals):
+        scale, sum_a, sum_b = get(cell, _SCALE, j), get(cell, _SUM_A, j), get(cell, _SUM_B, j)
+        d_slope = load(effect, _MODE, 0) * (sum_a - sum_b) + load(effect, _STRETCH, 0) * get(cell, _SUM_Z, j)
+        d_log_scale = get(cell, _SLOPE, j) * d_slope + d_log_factor(get(cell, _A, j), get(cell, _B, j), -sum_a, sum_b)
+        put(cell, _D_MEAN, j, (sum_a - sum_b) * scale)
+        put(cell, _D_UPPER, j, where(scale > 0.0, sum_b * scale, 0.0))
+        put(cell, _D_LOADING, j, d_slope * scale)
+        put(cell, _D_VARIANCE, j, -0.5 * d_log_scale * scale * scale)
+    expected, dispersion = load(effect, _EXPECTED, 0), load(effect, _DISPERSION, 0)
+    for j in range(intervals, rows):
+        slope, precision, span = get(cell, _SLOPE, j), 1.0 / get(cell, _SCALE, j), get(cell, _SPAN, j)
+        residual = get(cell, _A, j) - slope * expected
+        square = residual * residual + slope * slope * dispersion
+        put(cell, _D_MEAN, j, residual * precision)
+        put(cell, _D_UPPER, j, where(span > 0.0, 1.0 / span, 0.0) - 0.5 * residual * precision)
+        put(cell, _D_LOADING, j, (residual * expected - slope * dispersion) * precision)
+        put(cell, _D_VARIANCE, j, 0.5 * (square * precision - 1.0) * precision)
+
+
+@routine
+def _write_hessian(scratch: tuple, lane: int, own: int, intervals: int, rows: int, hessian: ndarray) -> None:
+    """One unit's second derivatives in its mean. It has the first `own` of the intervals, and the rows up to `rows`."""
+    cell, effect, period, products = scratch
+    for row in range(own + rows - intervals):
+        j = row if row < own else row - own + intervals
+        t, here = unsigned(period[lane, j]), unsigned(j * WIDTH + lane)
+        pull = cell[_SLOPE, here] / cell[_SCALE, here]  # minus the slope in z of an exact cell's score
+        for earlier in range(row + 1):
+            k = earlier if earlier < own else earlier - own + intervals
+            s, there = unsigned(period[lane, k]), unsigned(k * WIDTH + lane)
+            if k >= intervals:
+                entry = pull * cell[_SLOPE, there] / cell[_SCALE, there] * effect[_DISPERSION, lane]
+                entry -= 1.0 / cell[_SCALE, here] if k == j else 0.0
+            elif j >= intervals:
+                entry = -pull * (cell[_D_LOADING, there] - cell[_D_MEAN, there] * effect[_EXPECTED, lane])
+            elif k == j:  # the heat equation
+                entry = 2.0 * cell[_D_VARIANCE, here] - cell[_D_MEAN, here] ** 2
+            else:
+                entry = products[unsigned(j * intervals + k), lane] * cell[_SCALE, here] * cell[_SCALE, there]
+                entry -= cell[_D_MEAN, here] * cell[_D_MEAN, there]
+            hessian[t, s] = hessian[s, t] = entry
 
 
 @kernel
 def evaluate(
     begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, mode: ndarray, scale: ndarray,
-    rule: ndarray, adaptive: bool, gradient: bool, loglik: ndarray, d_mean: ndarray, d_upper: ndarray,
-    d_loading: ndarray, d_variance: ndarray,
+    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray, members: ndarray,
+    mode: ndarray, scale: ndarray, rule: ndarray, adaptive: bool, hessians: ndarray, gradient: bool, loglik: ndarray,
+    d_mean: ndarray, d_upper: ndarray, d_loading: ndarray, d_variance: ndarray,
 ) -> None:  # fmt: skip
-    """Fill the outputs of units begin..end−1. `rule` holds the nodes, and the log-weights plus ½ node²."""
-    tape, node = scratch
-    periods, size = mean.shape[1], rule.shape[1]
-    for unit in range(begin, end):
-        g = pattern[unit]
-        value, precision, centre = _gaussian_part(
-            mean[unit], lower[unit], upper[unit], loading[g], variance[g], exact[unit]
+    """Fill the outputs of the blocks begin..end−1, and their `hessians` in the mean unless that array is empty.
+
+    `rule` holds the nodes in increasing order, and the log-weights plus ½ node².
+    """
+    cell, effect, period, _ = scratch
+    for block in range(begin, end):
+        units = members[block]
+        intervals, rows = _gather(
+            scratch, units, mean, lower, upper, pattern, loading, variance, exact, censored, counts
         )
-        intervals = censored[unit].sum()
-        expected, dispersion = centre, 1.0 / precision  # of z, given the unit's data
-        if adaptive and intervals == 0:
-            value -= 0.5 * log(precision)
-        else:
-            for r in range(0, size, WIDTH):
-                z = mode[unit] + scale[unit] * load(rule, 0, r)
-                store(node, _Z, r, z)
-                store(node, _LOG, r, load(rule, 1, r) - 0.5 * precision * (z - centre) * (z - centre))
-                store(node, _MASS, r, spread(1.0))
-            seen = 0
-            for t in range(periods):
-                if not censored[unit, t]:
-                    continue
-                seen += 1
-                inverse = 1.0 / math.sqrt(variance[g, t])
-                a, b = (lower[unit, t] - mean[unit, t]) * inverse, (upper[unit, t] - mean[unit, t]) * inverse
-                flush = seen == intervals or seen % 16 == 0  # sixteen masses cannot underflow
-                _weigh(tape, node, t, a, b, loading[g, t] * inverse, flush)
-            integral, expected, dispersion = _posterior(node, mode[unit], scale[unit])
-            value += integral
-        loglik[unit] = value
-        for t in range(periods if gradient else 0):
-            slope, noise = loading[g, t], variance[g, t]
-            if exact[unit, t]:
-                residual = 0.5 * (lower[unit, t] + upper[unit, t]) - mean[unit, t] - slope * expected
-                d_mean[unit, t] = residual / noise
-                d_upper[unit, t] = exact_d_upper(residual / noise, upper[unit, t] - lower[unit, t], 1)
-                d_loading[unit, t] = (residual * expected - slope * dispersion) / noise
-                d_variance[unit, t] = 0.5 * ((residual * residual + slope * slope * dispersion) / noise - 1.0) / noise
-            elif censored[unit, t]:
-                sum_a = sum_b = sum_z = spread(0.0)
-                for r in range(0, size, WIDTH):
-                    weight = load(node, _MASS, r)
-                    hazard_a, hazard_b = weight * load(tape, 2 * t, r), weight * load(tape, 2 * t + 1, r)
-                    sum_a, sum_b = sum_a + hazard_a, sum_b + hazard_b
-                    sum_z += (hazard_a - hazard_b) * load(node, _Z, r)
-                inverse = 1.0 / math.sqrt(noise)
-                d_a, d_b, d_slope = -total(sum_a) * inverse, total(sum_b) * inverse, total(sum_z) * inverse
-                a, b = lower[unit, t] - mean[unit, t], upper[unit, t] - mean[unit, t]
-                d_mean[unit, t], d_upper[unit, t], d_loading[unit, t] = -d_a - d_b, d_b, d_slope
-                d_variance[unit, t] = -0.5 * (slope * d_slope + d_log_factor(a, b, d_a, d_b)) / noise
+        _add_exact_cells(cell, effect, intervals, rows)
+        precision, centre = load(effect, _PRECISION, 0), load(effect, _CENTRE, 0)
+        closed_form = load(effect, _LOGLIK, 0) - 0.5 * log(precision)
+        for lane in range(WIDTH):
+            effect[_MODE, lane], effect[_STRETCH, lane] = mode[units[lane]], scale[units[lane]]
+            cell[_D_MEAN, lane] = adaptive and counts[0, units[lane]] == 0
+        gaussian = get(cell, _D_MEAN, 0) > 0.0  # the lanes that need no nodes
+        if intervals or not adaptive:
+            _integrate(scratch, intervals, rule, gradient)
+        store(effect, _LOGLIK, 0, where(gaussian, closed_form, load(effect, _LOGLIK, 0)))
+        store(effect, _EXPECTED, 0, where(gaussian, centre, load(effect, _EXPECTED, 0)))
+        store(effect, _DISPERSION, 0, where(gaussian, 1.0 / precision, load(effect, _DISPERSION, 0)))
+        if gradient:
+            _differentiate(cell, effect, intervals, rows)
+        for lane in range(WIDTH):
+            unit = unsigned(units[lane])
+            loglik[unit] = effect[_LOGLIK, lane]
+            own, exacts = counts[0, unit], counts[1, unit]
+            for row in range(own + exacts if gradient else 0):
+                j = row if row < own else row - own + intervals
+                t, place = unsigned(period[lane, j]), unsigned(j * WIDTH + lane)
+                d_mean[unit, t], d_upper[unit, t] = cell[_D_MEAN, place], cell[_D_UPPER, place]
+                d_loading[unit, t], d_variance[unit, t] = cell[_D_LOADING, place], cell[_D_VARIANCE, place]
+            if len(hessians):
+                _write_hessian(scratch, lane, own, intervals, intervals + exacts, hessians[unit])

@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import LOG_DENSITY, WIDTH
-from tsml.kernels.numba.ghk import cholesky
 from tsml.kernels.numba.lanes import kernel, largest, load, routine, spread, store, total, where
+from tsml.kernels.numba.matrices import cholesky
 from tsml.kernels.numba.special import exact_d_upper, exp, truncated_draw, uniform
 
 

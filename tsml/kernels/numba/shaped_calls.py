@@ -17,7 +17,9 @@ from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba import logistic, scale, student_planning
 from tsml.kernels.numba import student_ghk as ghk
 from tsml.kernels.numba import student_quadrature as quadrature
-from tsml.kernels.numba.calls import filled, plan_blocks, run
+from tsml.kernels.numba.calls import plan_blocks, run, run_blocks
+from tsml.kernels.numba.lanes import in_blocks
+from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import LogisticPlan, StudentGHKPlan, StudentQuadraturePlan
 
 CellsType = TypeVar("CellsType", bound=Cells)
@@ -58,13 +60,19 @@ def student_arrange(cells: StudentFullCells, exact: Tensor, censored: Tensor) ->
     return _beside(cells.mean, order, *outputs)
 
 
-def student_ghk(cells: StudentFullCells, plan: StudentGHKPlan, draws: int) -> Tensor:
+def student_ghk_pass(cells: StudentFullCells, plan: StudentGHKPlan, draws: int) -> Pass:
     tail = _tail(cells)
     inputs = (
         cells.covariance, tail, scale.stirling_table(tail, cells.mean.shape[1]), plan.order, plan.exact, plan.count,
         plan.tilt, plan.drift, plan.scales, plan.points, plan.shifts, draws,
     )  # fmt: skip
-    return filled(partial(run, ghk.evaluate, ghk.workspace, draws, cells, *inputs), cells, cells.covariance, cells.tail)
+    members = in_blocks(np.arange(len(cells.mean)))
+    fill = partial(run_blocks, ghk.evaluate, ghk.workspace, draws, members, cells, *inputs)
+    return Pass(fill, cells, ("covariance", "tail"))
+
+
+def student_ghk(cells: StudentFullCells, plan: StudentGHKPlan, draws: int) -> Tensor:
+    return student_ghk_pass(cells, plan, draws).loglik()
 
 
 def student_adapt(cells: StudentFactorCells, exact: Tensor, censored: Tensor) -> list[Tensor]:
@@ -76,9 +84,9 @@ def student_adapt(cells: StudentFactorCells, exact: Tensor, censored: Tensor) ->
     return _beside(cells.mean, *outputs)
 
 
-def student_quadrature(
+def student_quadrature_pass(
     cells: StudentFactorCells, plan: StudentQuadraturePlan, scale_rule: Tensor, effect_rule: Tensor
-) -> Tensor:
+) -> Pass:
     tail = _tail(cells)
     points = scale_rule.shape[1]
     scales = _in_lanes(scale_rule)
@@ -91,7 +99,13 @@ def student_quadrature(
     )  # fmt: skip
     workspace = partial(quadrature.workspace, scales=scales.shape[1], nodes=nodes)
     fill = partial(run, quadrature.evaluate, workspace, nodes / 3, cells, *inputs)
-    return filled(fill, cells, cells.loading, cells.variance, cells.tail)
+    return Pass(fill, cells, ("loading", "variance", "tail"))
+
+
+def student_quadrature(
+    cells: StudentFactorCells, plan: StudentQuadraturePlan, scale_rule: Tensor, effect_rule: Tensor
+) -> Tensor:
+    return student_quadrature_pass(cells, plan, scale_rule, effect_rule).loglik()
 
 
 def logistic_adapt(cells: LogisticCells) -> LogisticPlan:
@@ -108,4 +122,4 @@ def logistic_integral(cells: LogisticCells, plan: LogisticPlan, rule: Tensor) ->
     nodes = padded.shape[1]
     workspace = partial(logistic.workspace, effects=len(rule) - 1, nodes=nodes)
     fill = partial(run, logistic.evaluate, workspace, nodes / 5, cells, cells.loadings, plan.mode, plan.root, padded)
-    return filled(fill, cells, cells.loadings)
+    return Pass(fill, cells, ("loadings",)).loglik()

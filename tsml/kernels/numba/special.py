@@ -1,4 +1,4 @@
-"""Branch-free exp, log, Φ and Φ⁻¹ for lanes or scalars, good to about 1e-15.
+"""Branch-free exp, log, Φ and Φ⁻¹ for lanes or scalars, good to about 1e-15, or for lanes of singles to 3e-7.
 
 A probability is carried as mass · exp(exponent), so that no tail underflows.
 """
@@ -10,31 +10,45 @@ from numpy import ndarray
 
 from tsml.kernels import constants
 from tsml.kernels.constants import BITS, DENSITY, FAR, QUANTILE_FLOOR
-from tsml.kernels.numba.lanes import anywhere, formula, load_xor, polynomial, power_of_two, split_exponent, sqrt, where
+from tsml.kernels.numba.lanes import (
+    anywhere,
+    by_precision,
+    formula,
+    load_xor,
+    polynomial,
+    power_of_two,
+    routine,
+    split_exponent,
+    sqrt,
+    where,
+)
 
 Real = Any  # lanes, or a scalar
 
 _STEP = 2.0**-BITS
 _LOG2 = math.log(2)
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # its two parts; k times the first is exact
 _ROOT_LOG2 = math.sqrt(_LOG2)
 ROUND = 1.5 * 2.0**52  # adding this rounds to a whole number, which is left in the low bits
+# The range of exp's argument, that number, and two parts of log 2, of which k times the first is exact.
+_EXP_DOUBLE = (-600.0, 700.0, ROUND, 0.6931471803691238, 1.9082149292705877e-10)
+_EXP_SINGLE = (-40.0, 80.0, 1.5 * 2.0**23, 0.693359375, _LOG2 - 0.693359375)
 
 
 @formula
-def uniform(points: ndarray, row: int, column: int, shift: int) -> Real:
-    """Lanes of uniforms in (0, 1), from integer points and a digital shift."""
-    return (load_xor(points, row, column, shift) + 0.5) * _STEP
+def uniform(points: ndarray, row: int, column: int, shift: int, like: Real = 0.0) -> Real:
+    """Lanes of uniforms in (0, 1), from integer points and a digital shift. Singles may round to 1."""
+    return (load_xor(points, row, column, shift, like) + 0.5) * _STEP
 
 
 @formula
 def exp(x: Real) -> Real:
-    """2ᵏ · exp(x − k log 2). Zero below −600, which keeps slow subnormal numbers out of later products."""
-    x = where(x > 700.0, 700.0, x)
-    rounded = x * (1 / _LOG2) + ROUND
-    k = rounded - ROUND
-    remainder = x - k * _LOG2_HIGH - k * _LOG2_LOW
-    return where(x < -600.0, 0.0, polynomial(remainder, constants.EXP_TOP) * power_of_two(rounded))
+    """2ᵏ · exp(x − k log 2). Zero below −600 (−40), which keeps slow subnormal numbers out of later products."""
+    least, most, rounder, high, low = by_precision(x, _EXP_DOUBLE, _EXP_SINGLE)
+    x = where(x > most, most, x)
+    rounded = x * (1 / _LOG2) + rounder
+    k = rounded - rounder
+    series = polynomial(x - k * high - k * low, by_precision(x, constants.EXP_TOP, constants.SINGLE_EXP_TOP))
+    return where(x < least, 0.0, series * power_of_two(rounded))
 
 
 @formula
@@ -42,21 +56,25 @@ def log(x: Real) -> Real:
     """k log 2 + 2 atanh((m − 1)/(m + 1)), for x = m · 2ᵏ."""
     mantissa, exponent = split_exponent(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return s * polynomial(s * s, constants.LOG_TOP) + exponent * _LOG2 + 0.0 * x  # the last term passes a NaN on
+    series = polynomial(s * s, by_precision(x, constants.LOG_TOP, constants.SINGLE_LOG_TOP))
+    return s * series + exponent * _LOG2 + 0.0 * x  # the last term passes a NaN on
 
 
 @formula
 def scaled_tail(t: Real) -> Real:
     """Φ(−t) · exp(t²/2) for t ≥ 0."""
-    t = where(t > FAR, FAR, t)
-    return polynomial(t, constants.TAIL_TOP) / polynomial(t, constants.TAIL_BOTTOM)
+    far = by_precision(t, FAR, 1e7)
+    t = where(t > far, far, t)
+    top = polynomial(t, by_precision(t, constants.TAIL_TOP, constants.SINGLE_TAIL_TOP))
+    return top / polynomial(t, by_precision(t, constants.TAIL_BOTTOM, constants.SINGLE_TAIL_BOTTOM))
 
 
 @formula
 def tail_quantile(log_p: Real) -> Real:
     """The t ≥ 0 with log Φ(−t) = log_p ≤ log ½."""
     r = sqrt(-log_p) - _ROOT_LOG2
-    t = r * polynomial(r, constants.QUANTILE_TOP) / polynomial(r, constants.QUANTILE_BOTTOM)
+    top = polynomial(r, by_precision(r, constants.QUANTILE_TOP, constants.SINGLE_QUANTILE_TOP))
+    t = r * top / polynomial(r, by_precision(r, constants.QUANTILE_BOTTOM, constants.SINGLE_QUANTILE_BOTTOM))
     beyond = log_p < QUANTILE_FLOOR
     if anywhere(beyond):  # past the fitted range, where each step of this fixed point gains three digits
         far = sqrt(-2.0 * log_p)
@@ -100,6 +118,20 @@ def any_interval(a: Real, b: Real) -> tuple[Real, Real, Real, Real]:
     return exponent, mass, where(mirror, at_high, at_low), where(mirror, at_low, at_high)
 
 
+@routine
+def truncated(a: Real, b: Real) -> tuple[Real, Real, Real, Real]:
+    """(exponent, mass) of (a, b), and the mean and variance of a standard normal inside it."""
+    a, b = where(a < -FAR, -FAR, a), where(b > FAR, FAR, b)
+    if anywhere(where(a > -FAR, b, FAR) < FAR):
+        exponent, mass, hazard_a, hazard_b = any_interval(a, b)
+    else:  # every lane is a half-line, at half the cost
+        exponent, mass, _, hazard = half_line(where(a > -FAR, -a, b))
+        hazard_a, hazard_b = where(a > -FAR, hazard, 0.0), where(a > -FAR, 0.0, hazard)
+    mean = hazard_a - hazard_b
+    variance = 1.0 + (a - mean) * hazard_a - (b - mean) * hazard_b
+    return exponent, mass, mean, where(variance < 1e-12, 1e-12, where(variance > 1.0, 1.0, variance))
+
+
 @formula
 def quantile(exponent: Real, left: Real, right: Real) -> Real:
     """The x with Φ(x) = left · exp(exponent); `right` is 1 − Φ(x) where the exponent is 0."""
@@ -122,9 +154,9 @@ def truncated_draw(a: Real, b: Real, outer: Real, inner: Real) -> tuple[Real, Re
 
 
 @formula
-def d_log_factor(a: float, b: float, d_a: float, d_b: float) -> float:
+def d_log_factor(a: Real, b: Real, d_a: Real, d_b: Real) -> Real:
     """The derivative in the logarithm of a factor on both bounds, from the derivatives in the bounds."""
-    return (d_a * a if a > -math.inf else 0.0) + (d_b * b if b < math.inf else 0.0)
+    return where(a > -math.inf, d_a * a, 0.0) + where(b < math.inf, d_b * b, 0.0)
 
 
 @formula

@@ -9,32 +9,21 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import WIDTH
-from tsml.kernels.numba import ghk
+from tsml.kernels.numba import factors, ghk
+from tsml.kernels.numba.factors import D_B, D_S, D_SQUARE, DENSITY, EXACT, FIRST, SQUARE, TILT, A, B
 from tsml.kernels.numba.ghk import (
     ALL_BITS,
-    D_B,
-    D_S,
-    D_VALUE,
-    EXACT,
-    INVERSE,
     LOG,
     MASS,
     P_B,
     P_S,
     ROWS,
-    TILT,
     Z_B,
     Z_S,
-    A,
-    B,
     Z,
-    cholesky,
-    cholesky_adjoint,
     draw_between,
     draw_exact,
     draw_half_line,
-    standardise,
-    standardise_adjoint,
 )  # fmt: skip
 from tsml.kernels.numba.lanes import (
     TILE,
@@ -49,13 +38,13 @@ from tsml.kernels.numba.lanes import (
     where,
 )  # fmt: skip
 from tsml.kernels.numba.scale import SHIFT, STRETCH, given_exact, log_kernel, scale_node
-from tsml.kernels.numba.special import exact_d_upper, exp, log, tail_quantile, uniform
+from tsml.kernels.numba.special import exp, log, tail_quantile, uniform
 
 # The rows of `scale`, by draw: s, the derivatives in κ of log s and of the log-weight, and the adjoint of s.
 _S, _S_KAPPA, _LOG_KAPPA, _D_SCALE = range(4)
 
 
-def workspace(periods: int) -> tuple[ndarray, ...]:
+def workspace(periods: int) -> tuple:
     """Scratch for one thread: `scale`, and that of the Gaussian kernel."""
     return aligned_rows(4), *ghk.workspace(periods)
 
@@ -221,48 +210,37 @@ def _simulate(
 
 @kernel
 def evaluate(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    covariance: ndarray, tail: float, table: ndarray, order: ndarray, exact: ndarray, count: ndarray, tilt: ndarray,
-    drift: ndarray, scales: ndarray, points: ndarray, shifts: ndarray, draws: int, gradient: bool, loglik: ndarray,
-    d_mean: ndarray, d_upper: ndarray, d_covariance: ndarray, d_tail: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, covariance: ndarray, tail: float, table: ndarray, order: ndarray, exact: ndarray, count: ndarray,
+    tilt: ndarray, drift: ndarray, scales: ndarray, points: ndarray, shifts: ndarray, draws: int, gradient: bool,
+    loglik: ndarray, d_mean: ndarray, d_upper: ndarray, d_covariance: ndarray, d_tail: ndarray,
 ) -> None:  # fmt: skip
-    """Fill the outputs of units begin..end−1. The derivatives must arrive as zeros."""
-    scale, tape, draw, cell, factor, d_factor, slopes, d_slopes = scratch
-    inverse = cell[INVERSE]
-    for unit in range(begin, end):
-        n = count[unit]
-        cells = order[unit]
-        if not cholesky(covariance[pattern[unit]], cells, n, factor, inverse):
-            loglik[unit] = np.nan
-            continue
-        first = 0
-        while first < n and exact[unit, first]:
-            first += 1
-        value, square = standardise(mean[unit], lower[unit], upper[unit], cells, exact[unit], factor, cell, first, n)
-        for j in range(first, n):
-            cell[TILT, j] = tilt[unit, j]
-            for k in range(first, j):
-                slopes[j, k] = factor[j, k] * inverse[j]
-                d_slopes[j, k] = 0.0
-        simulated, share, d_log_factor, d_kappa = 0.0, 1.0, 0.0, 0.0
-        if first < n:
-            c, kappa = given_exact(tail, first, square)
-            simulated, share, d_log_factor, d_kappa = _simulate(
-                tape, draw, scale, cell, drift[unit], slopes, d_slopes, first, n, c, kappa, scales[unit],
-                points[unit if len(points) > 1 else 0], shifts[unit], draws, gradient,
-            )  # fmt: skip
-        density, d_square, in_tail = log_kernel(tail, first, square, table, first < n, d_log_factor, d_kappa)
-        loglik[unit] = value + density + simulated
-        if not gradient:
-            continue
-        d_tail[unit, 0] = in_tail
-        for j in range(first):
-            cell[D_VALUE, j] = 2.0 * d_square * cell[B, j]
-        standardise_adjoint(
-            cells, factor, cell, slopes, d_slopes, first, n, share, d_factor, d_mean[unit], d_upper[unit]
-        )
-        for j in range(n):
-            if exact[unit, j]:
-                t = cells[j]
-                d_upper[unit, t] = exact_d_upper(d_mean[unit, t], upper[unit, t] - lower[unit, t], 1)
-        cholesky_adjoint(factor, inverse, d_factor, cells, n, d_covariance[unit])
+    """Fill the outputs of the blocks begin..end−1 of the (B, WIDTH) `members`. The derivatives must arrive as zeros."""
+    scale, work, tape, draw, cell, slopes, d_slopes = scratch
+    sums = work[1]
+    for block in range(begin, end):
+        units = members[block]
+        _, rows = factors.begin_block(work, units, False, mean, lower, upper, pattern, covariance, order, exact, count)
+        for lane, unit in enumerate(units):
+            if lane and unit == units[lane - 1]:
+                break
+            first, n, square = int(sums[FIRST, lane]), count[unit], sums[SQUARE, lane]
+            loglik[unit] = sums[DENSITY, lane]
+            if np.isnan(loglik[unit]):
+                continue
+            simulated = d_log_factor = d_kappa = 0.0
+            if first < n:
+                factors.take_unit(work, lane, first, n, tilt[unit], cell, slopes, d_slopes)
+                c, kappa = given_exact(tail, first, square)
+                simulated, share, d_log_factor, d_kappa = _simulate(
+                    tape, draw, scale, cell, drift[unit], slopes, d_slopes, first, n, c, kappa, scales[unit],
+                    points[unit if len(points) > 1 else 0], shifts[unit], draws, gradient,
+                )  # fmt: skip
+                factors.return_unit(work, lane, first, n, share, cell, d_slopes)
+            density, d_square, in_tail = log_kernel(tail, first, square, table, first < n, d_log_factor, d_kappa)
+            loglik[unit] += density + simulated
+            sums[D_SQUARE, lane] = d_square
+            if gradient:
+                d_tail[unit, 0] = in_tail
+        if gradient:
+            factors.end_block(work, units, rows, lower, upper, order, exact, count, d_mean, d_upper, d_covariance)

@@ -11,14 +11,12 @@ from numpy import ndarray
 
 from tsml.kernels.constants import FAR, WIDTH
 from tsml.kernels.numba import planning
-from tsml.kernels.numba.lanes import anywhere, formula, kernel, routine, spread, sqrt, where
+from tsml.kernels.numba.lanes import anywhere, formula, get, kernel, put, routine, spread, sqrt, where
 from tsml.kernels.numba.planning import (
     PSI,
     A,
     B,
     gather,
-    get,
-    put,
     reorder,
     row_times,
     scatter,

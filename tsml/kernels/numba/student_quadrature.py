@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from tsml.kernels.constants import FAR, LOG_DENSITY, WIDTH
 from tsml.kernels.numba.lanes import formula, kernel, load, routine, row_maximum, spread, store, total
-from tsml.kernels.numba.quadrature import effect_given_exact
 from tsml.kernels.numba.scale import LOG_FACTOR, SHIFT, STRETCH, given_exact, log_kernel, place_scale, scale_node
 from tsml.kernels.numba.special import any_interval, d_log_factor, exact_d_upper, exp, half_line, log
 
@@ -27,13 +26,28 @@ def workspace(periods: int, scales: int = 0, nodes: int = 0) -> tuple[ndarray, .
     return np.empty((3, periods)), np.empty((2 * periods, nodes)), np.empty((4, scales)), np.empty((7, nodes))
 
 
+@formula
+def _effect_given_exact(
+    mean: ndarray, lower: ndarray, upper: ndarray, loading: ndarray, variance: ndarray, exact: ndarray
+) -> tuple[float, float]:
+    """The precision and the centre of z, given one unit's exact cells."""
+    precision = 1.0
+    weighted = 0.0
+    for t in range(mean.size):
+        if exact[t]:
+            ratio = loading[t] / variance[t]
+            precision += loading[t] * ratio
+            weighted += (0.5 * (lower[t] + upper[t]) - mean[t]) * ratio
+    return precision, weighted / precision
+
+
 @routine
 def _condition(
     mean: ndarray, lower: ndarray, upper: ndarray, loading: ndarray, variance: ndarray, exact: ndarray,
     censored: ndarray, cell: ndarray,
 ) -> tuple[float, float, float, float, int, int]:  # fmt: skip
     """Fill `cell`. Returns the exact cells' constant, the effect's precision and centre, q, n and the intervals."""
-    precision, centre = effect_given_exact(mean, lower, upper, loading, variance, exact)
+    precision, centre = _effect_given_exact(mean, lower, upper, loading, variance, exact)
     deviation = 1.0 / math.sqrt(precision)
     constant = log(deviation)
     square = centre * centre

@@ -46,9 +46,7 @@ class JointLatent(Latent):
     def row_covariances(self) -> Tensor:
         """(G, T, M, M) of y*."""
         assert self.covariance is not None and self.sums is not None
-        whole = (
-            self.covariance if self.on_latent is None else self._propagation @ self.covariance @ self._propagation.mT
-        )
+        whole = self.covariance if self.on_latent is None else self.propagation @ self.covariance @ self.propagation.mT
         width = self.sums.shape[1]
         return whole.unflatten(2, (-1, width)).unflatten(1, (-1, width)).diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
 

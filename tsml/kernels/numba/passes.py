@@ -1,0 +1,76 @@
+"""One pass of a kernel over some units, for autograd or for a caller that applies the chain rule itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsml.kernels.autograd import differentiable
+from tsml.kernels.cells import Cells
+
+
+class Derivatives(NamedTuple):
+    """Each unit's log-likelihood, and its derivatives in the fields of its cells. Unwanted ones have no rows."""
+
+    loglik: np.ndarray  # (N,)
+    mean: np.ndarray  # (N, T); that in `lower` is minus the sum of this and the next
+    upper: np.ndarray  # (N, T)
+    shared: dict[str, np.ndarray]  # (N, ...) by the name of a field that has a row for each pattern
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A kernel with all its inputs."""
+
+    fill: Callable[..., None]  # fill(gradient, loglik, d_mean, d_upper, *d_shared) writes into arrays of zeros
+    cells: Cells
+    shared: tuple[str, ...]
+
+    def derivatives(self, wanted: bool = True) -> Derivatives:
+        """Run it outside autograd."""
+        units = len(self.cells.mean)
+        rows = units if wanted else 0
+        fields = (getattr(self.cells, name) for name in ("mean", "upper", *self.shared))
+        loglik, mean, upper, *shared = np.zeros(units), *(np.zeros((rows, *like.shape[1:])) for like in fields)
+        self.fill(wanted, loglik, mean, upper, *shared)
+        return Derivatives(loglik, mean, upper, dict(zip(self.shared, shared, strict=True)))
+
+    def loglik(self) -> Tensor:
+        """(N,) log-likelihoods that autograd can differentiate once."""
+
+        def evaluate(gradient: bool) -> list[Tensor]:
+            found = self.derivatives(gradient)
+            return [torch.from_numpy(output) for output in (*found[:3], *found.shared.values())]
+
+        return differentiable(evaluate, self.cells, *(getattr(self.cells, name) for name in self.shared))
+
+
+@dataclass(frozen=True)
+class MixedPass:
+    """A pass over `MixedCells.stacked`, with each unit's components added up."""
+
+    stacked: "AnyPass"
+    log_weights: np.ndarray  # (K,)
+
+    def derivatives(self, wanted: bool = True) -> Derivatives:
+        """As `Pass.derivatives`. Those in the shifts are (N, K, T), and those in the log-weights (N, K)."""
+        found = self.stacked.derivatives(wanted)
+        joint = found.loglik.reshape(len(self.log_weights), -1) + self.log_weights[:, None]
+        loglik = np.logaddexp.reduce(joint)
+        if not wanted:
+            return found._replace(loglik=loglik)
+        chances = np.exp(joint - loglik)  # of each component, given the unit's data
+
+        def weighted(stacked: np.ndarray) -> np.ndarray:
+            return (stacked.T * chances.ravel()).T.reshape(*chances.shape, *stacked.shape[1:])
+
+        means = weighted(found.mean)
+        shared = {name: weighted(own).sum(0) for name, own in found.shared.items()}
+        shared |= {"shifts": means.swapaxes(0, 1).copy(), "log_weights": chances.T.copy()}
+        return Derivatives(loglik, means.sum(0), weighted(found.upper).sum(0), shared)
+
+
+AnyPass = Pass | MixedPass

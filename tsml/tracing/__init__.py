@@ -1,0 +1,1 @@
+"""The small graph from the parameters to covariances and lag weights, recorded once and replayed without torch."""
