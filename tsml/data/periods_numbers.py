@@ -178,6 +178,8 @@ def _refuse_short_years(whole: np.ndarray) -> None:
     # The last quarter, month, day or week is followed by a 1. Of these, only months can pass for years: 1912, 2001.
     for base, lasts in [(10, [4]), (100, [12]), (100, [28, 29, 30, 31, 52, 53])]:
         lead, part = np.divmod(ordered, base)
+        if not (part == 1).any():
+            continue
         restarts = (part == 1) & np.isin(np.roll(part, 1), lasts) & (lead != np.roll(lead, 1))
         restarts[0] &= leading_year == 99  # The lowest value follows the highest where a century ends.
         is_possible = (lasts == [12] and len(ordered) > 2) or not _are_years(ordered)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ BUDGET = 4_000_000  # numbers in a batch's largest tensor
 _PADDING = {"design": 0.0, "offset": 0.0, "value": 0.0, "lower": -np.inf, "upper": np.inf}
 _BY_ROW = ("rows", "design", "offset", "value", "lower", "upper", "rule")
 _REGRESSORS = ("design", "offset")  # which future periods keep
+_OUTCOMES = ("value", "lower", "upper")
 _WORTH_A_BATCH = 200_000  # numbers of padding that cost as much as one more batch
 
 
@@ -167,10 +169,24 @@ class Sample:
 
     def row_panel(self, like: Tensor, limit: int | None = None) -> Panel:
         """Each modelled row as a unit of its own; evenly spaced ones if there are more than `limit`."""
-        rows = np.flatnonzero(self.role >= MAIN)[:, None]
-        if limit is not None and len(rows) > limit:
-            rows = rows[np.linspace(0, len(rows) - 1, limit).astype(int)]
+        rows = self._modelled_rows(limit)[:, None]
         return Panel(self.columns, self.rows[rows], self.role[rows], like)
+
+    def main_rows(self, like: Tensor, limit: int, *, timed: bool) -> tuple[Panel, Tensor]:
+        """The main equation's rows in `row_panel`, with alike ones once, and how many rows each stands for."""
+        rows = self._modelled_rows(limit)
+        rows = rows[self.role[rows] == MAIN]
+        counts = np.ones(len(rows))
+        if not self.columns.used and len(rows):
+            period = self.table.period[self.rows[rows]] if timed and self.table.period is not None else rows[:1]
+            _, first, counts = np.unique(period, return_index=True, return_counts=True)
+            rows, counts = rows[first], counts * (len(rows) / counts.sum())
+        panel = Panel(self.columns, self.rows[rows, None], self.role[rows, None], like)
+        return panel, panel.tensor(counts)
+
+    def _modelled_rows(self, limit: int | None) -> np.ndarray:
+        rows = np.flatnonzero(self.role >= MAIN)
+        return rows if limit is None or len(rows) <= limit else rows[np.linspace(0, len(rows) - 1, limit).astype(int)]
 
     @cached_property
     def _on_devices(self) -> dict[tuple[torch.device, torch.dtype], dict[str, Tensor]]:
@@ -187,19 +203,23 @@ class Sample:
     def _padded(self, units: np.ndarray, rows: np.ndarray, future: int, like: Tensor) -> dict[str, Tensor]:
         """A batch's tensors by name, from its (N, T) rows."""
         lengths = self.lengths[units, None]
+        ragged = lengths.min() < rows.shape[1]
         if like.device.type == "cpu":
             unbroken = _unbroken(units, lengths, rows)
-            found = {name: torch.from_numpy(_at(getattr(self, name), rows, unbroken)).to(like) for name in _PADDING}
-            beyond = torch.from_numpy(np.arange(rows.shape[1]) - lengths)
+            arrays = {name: _at(getattr(self, name), rows, unbroken) for name in _PADDING}
+            for names, live in [(_REGRESSORS, lengths + future), (_OUTCOMES, lengths)] if ragged else ():
+                padding = np.nonzero(np.arange(rows.shape[1]) >= live)
+                for name in names:
+                    arrays[name][padding] = _PADDING[name]
+            found = {name: torch.from_numpy(values).to(like.dtype) for name, values in arrays.items()}
         else:
             starts, counts = upload(np.stack([self.starts[units, None], lengths]), like.device)
             beyond = torch.arange(rows.shape[1], device=like.device) - counts
             places = starts + counts + beyond.clamp_max(-1)
             found = {name: values[places] for name, values in self._resident(like).items()}
-        if lengths.min() < rows.shape[1]:
-            for name, values in found.items():
-                padding = beyond >= (future if name in _REGRESSORS else 0)
-                values.masked_fill_(padding.view(*rows.shape, *[1] * (values.ndim - 2)), _PADDING[name])
+            for name, values in found.items() if ragged else ():
+                padded = beyond >= (future if name in _REGRESSORS else 0)
+                values.masked_fill_(padded.view(*rows.shape, *[1] * (values.ndim - 2)), _PADDING[name])
         return found if self._finite_values else found | {"value": found["value"].nan_to_num(0)}
 
     @cached_property
@@ -212,6 +232,15 @@ class Sample:
         Each gets `future` more periods, with the regressors of its last row and missing outcomes. Unless `timed`, units
         that differ only in their periods share a pattern, whose times are then those of one of them.
         """
+        # A batch that is still in use serves again, as that of a fit does for the checks after it.
+        key = (units.tobytes(), units.dtype, like.device, like.dtype, future, timed, len(self.columns.used))
+        if (batch := _IN_USE.setdefault(self, WeakValueDictionary()).get(key)) is None:
+            batch = self._new_batch(units, like, future, timed)
+            if not torch.is_inference_mode_enabled():  # whose tensors later calls could not differentiate through
+                _IN_USE[self][key] = batch
+        return batch
+
+    def _new_batch(self, units: np.ndarray, like: Tensor, future: int, timed: bool) -> Batch:
         lengths = self.lengths[units, None]
         steps = np.arange(lengths.max() + future)
         rows = self.starts[units, None] + np.minimum(steps, lengths - 1)
@@ -259,6 +288,9 @@ class Sample:
                 longest = shorter
 
 
+_IN_USE: WeakKeyDictionary[Sample, WeakValueDictionary[tuple, Batch]] = WeakKeyDictionary()
+
+
 def _unbroken(units: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> bool:
     """Whether the units' (N, T) rows follow one another with no padding, as in a balanced panel."""
     return bool(lengths.min() == rows.shape[1] and (np.diff(units) == 1).all())
@@ -268,7 +300,7 @@ def _at(values: np.ndarray, rows: np.ndarray, unbroken: bool) -> np.ndarray:
     """The values in the (N, T) rows. Unbroken ones need no copy."""
     if unbroken and values.flags.c_contiguous and values.flags.writeable:
         return values[rows[0, 0] : rows[-1, -1] + 1].reshape(*rows.shape, *values.shape[1:])
-    return values[rows]
+    return values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

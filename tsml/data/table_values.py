@@ -60,11 +60,11 @@ class Unsettled:
 def plain(values: pd.Series) -> pd.Series:
     """The column in a NumPy type, with NaN for missing values. Categories and dates keep their type."""
     dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        return values.astype(np.float32) if dtype.char == "e" else values  # float16
     if isinstance(dtype, pd.SparseDtype):
         return plain(values.sparse.to_dense())
-    if dtype == np.float16:
-        return values.astype(np.float32)
-    if isinstance(dtype, np.dtype | pd.CategoricalDtype | pd.PeriodDtype | pd.DatetimeTZDtype):
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.DatetimeTZDtype):
         return values
     if isinstance(dtype, pd.ArrowDtype) and (dtype.kind == "M" or str(dtype).startswith("dictionary")):
         import pyarrow
@@ -115,7 +115,11 @@ def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """
     values = plain(values)
     if is_numeric(values):
-        codes, distinct = pd.factorize(values.to_numpy(), sort=True)
+        array = values.to_numpy()
+        if len(array) > 1 and (array[1:] >= array[:-1]).all():  # as identifiers mostly are, and then none is missing
+            new = np.concatenate([[True], array[1:] != array[:-1]])
+            return np.cumsum(new) - 1, pd.Index(array[new])
+        codes, distinct = pd.factorize(array, sort=True)
         return codes.astype(np.int64, copy=False), pd.Index(distinct)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
@@ -165,7 +169,7 @@ def label_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def is_known(values: pd.Series) -> np.ndarray:
     """(n,) whether each cell holds a value, not a missing mark."""
     values = plain(values)
-    return np.asarray(pd.notna(values.array)) if is_numeric(values) else factorize(values)[0] >= 0
+    return ~np.isnan(values.to_numpy()) if is_numeric(values) else factorize(values)[0] >= 0
 
 
 def _read_cell(cell: object) -> float | None:

@@ -1,6 +1,5 @@
 """Runs of L-BFGS, with the simulator's plan and the preconditioner refreshed between them."""
 
-import inspect
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,6 @@ from tsml.estimation.problem import Problem
 from tsml.estimation.tasks import Approximation, Request, Task
 from tsml.exceptions import EstimationError
 
-# `run_all` has limited the threads already, and doing so again costs more than a small factorisation.
-_triangle = inspect.unwrap(triangle)
 _RUN = 15  # iterations of a pilot run between refreshes; the final run has twice as many
 _LOADING_LIMIT = 100.0  # a loading this large may be on its way to infinity
 
@@ -110,7 +107,7 @@ class Ascent:
         floor += np.where(space.closed, np.abs(gradient) / np.maximum(np.abs(space.from_corner(x)), 1e-300), 0)
         rows[len(scores) :] = np.concatenate([space.prior, np.diag(np.sqrt(floor))])
         # Solving R · basis = I keeps that product accurate for a cubic in calendar years. LAPACK's inverse does not.
-        inverse, singular = dtrtrs(_triangle(rows if free.all() else rows[:, free]), np.eye(free.sum()))
+        inverse, singular = dtrtrs(triangle(rows if free.all() else rows[:, free]), np.eye(free.sum()))
         if singular or not np.isfinite(inverse).all():
             raise FloatingPointError("the scores overflow")
         basis[free] = inverse

@@ -13,8 +13,10 @@ from tsml.estimation.maximum import Maximum
 from tsml.estimation.objective import Objective
 from tsml.estimation.options import Options
 from tsml.estimation.tasks import run
+from tsml.likelihood.panel import PanelLikelihood
 from tsml.simulators import choice
 from tsml.support.parameters import flatten
+from tsml.tracing.jacobian import jacobian
 
 
 def assemble(
@@ -106,13 +108,28 @@ def assemble(
     return estimates, alarms
 
 
-@torch.enable_grad()
 def _derived(objective: Objective, root: np.ndarray, undetermined: np.ndarray) -> dict[str, tuple[float, np.ndarray]]:
     """Derived quantities with their rows of the covariance's root, from the root for the stored parameters."""
     found = {}
-    tensors = objective.parameters.tensors
-    for name, value in objective.model.derived().items():
-        slopes = flatten(torch.autograd.grad(value, tensors, retain_graph=True, materialize_grads=True))
+    for name, value, slopes in _differentiated(objective):
         known = slopes.any() and not slopes[undetermined].any()
-        found[name] = float(value.detach()), slopes @ root if known else np.full(max(root.shape[1], 1), np.nan)
+        found[name] = value, slopes @ root if known else np.full(max(root.shape[1], 1), np.nan)
     return found
+
+
+@torch.enable_grad()
+def _differentiated(objective: Objective) -> list[tuple[str, float, np.ndarray]]:
+    """Each derived quantity's name, its value, and its derivatives in the stored parameters."""
+    model = objective.model
+    names: list[str] = []
+
+    def stacked() -> torch.Tensor:
+        derived = model.derived()
+        names.extend(derived)
+        return torch.stack(list(derived.values())) if derived else torch.zeros(0)
+
+    if isinstance(model, PanelLikelihood) and (traced := jacobian(model, stacked)):
+        return list(zip(names, traced[0].tolist(), traced[1], strict=True))
+    options = {"inputs": objective.parameters.tensors, "retain_graph": True, "materialize_grads": True}
+    derived = model.derived().items()
+    return [(name, float(value.detach()), flatten(torch.autograd.grad(value, **options))) for name, value in derived]

@@ -46,8 +46,7 @@ class ModelEvaluator:
 
     def _answer(self, request: Request) -> Any:
         if request.kind == "jacobian":
-            self.objective.parameters.raw = request.x
-            return self.objective.parameters.jacobian()
+            return self.objective.jacobian(request.x)
         objective = self.objective_for(request.approximation)
         if request.kind == "gradients":
             return [objective(x) for x in request.x]

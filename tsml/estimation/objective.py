@@ -179,6 +179,11 @@ class Objective:
             values[np.concatenate([batch.units for batch in self.batches])] = torch.cat(logliks).cpu().numpy()
         return self.group.total(values)
 
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """(P, P) the derivatives of the natural parameters in the stored ones."""
+        self.parameters.raw = x
+        return self.parameters.jacobian()
+
     @property
     def linear(self) -> slice:
         """Where the coefficients of a linear index are in the vector; empty for another kind of mean."""

@@ -14,6 +14,7 @@ from tsml.estimation.objective import Objective
 from tsml.estimation.traced_batch import Position, TracedBatch
 from tsml.kernels.cells import Cells, FullCells
 from tsml.likelihood.linear_form import has_linear_form
+from tsml.tracing.jacobian import is_built_in
 
 
 class TracedObjective(Objective):
@@ -46,9 +47,11 @@ class TracedObjective(Objective):
             ]
         except ZeroDivisionError:  # a user's module may do anything; if the fault is its own, autograd meets it too
             traced = None
+        if traced is None or is_built_in(model):
+            return traced
         first = self.batches[0]
         cells = self._cells(first, model.index(first.design))
-        return traced if traced and traced[0].agrees(cells, self.parameters.raw) else None
+        return traced if traced[0].agrees(cells, self.parameters.raw) else None
 
     def _make_plans(self, x: np.ndarray) -> None:
         if (traced := self._traced()) is None:
@@ -103,6 +106,10 @@ class TracedObjective(Objective):
         values, scores = self._own_scores(traced, x)
         self._last = None  # the caller may change them
         return self.group.total(values), self.group.total(scores)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """See `Objective`."""
+        return super().jacobian(x) if (traced := self._traced()) is None else traced[0].jacobian(x)
 
     def _index_hessians(self, x: np.ndarray, steps: np.ndarray) -> Iterator[Hessians]:
         one_pass = index_curvature.takes_one_pass(self.model, self.simulator)

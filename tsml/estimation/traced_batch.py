@@ -75,6 +75,7 @@ class TracedBatch:
         self._ones = np.ones((len(batch.units), 1))
         with recording(parameters, self._inputs, _BUDGET + 4 * self._offset.size) as tape:
             pieces = linear_form(model, batch, form)
+            self._natural = np.concatenate([numbers_of(tape, own).ravel() for own in parameters.declared()])
             self._terms = [(self._matrices(tape, weights), bridge.array(columns)) for weights, columns in pieces.terms]
             self._propagation = None if pieces.propagation is None else self._matrices(tape, pieces.propagation)
         self._tape = tape
@@ -151,6 +152,15 @@ class TracedBatch:
         for k in self._held:
             scores[:, self._linear.start + k] = 0
         return scores
+
+    def jacobian(self, x: ndarray) -> ndarray:
+        """`Parameters.jacobian` at `x`."""
+        self._tape.replay(x[self._inputs])
+        found = np.diag(1.0 * ~self._inputs)
+        found[:, self._inputs] = self._tape.slopes[self._natural, : len(self._tape.inputs)]
+        for k in self._held:
+            found[self._linear.start + k] = 0
+        return found
 
     def agrees(self, cells: Cells, x: ndarray) -> bool:
         """Whether the tape gives these cells, which the modules themselves gave at `x`."""

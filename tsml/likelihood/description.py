@@ -31,12 +31,14 @@ class Fingerprint:
         outcome -= outcome.mean()
         del lower, upper  # each is as long as the data
         witnesses = {}
+        rows = sample.rows[observed]
+        spread = outcome @ outcome
         columns = filter(is_numeric, map(sample.table.column, variables))
         for column in itertools.islice(columns, _MOST_WITNESSES):
-            values = column.to_numpy(dtype=float, na_value=np.nan)[sample.rows[observed]]
-            if np.isfinite(values).all() and np.ptp(values) > 0 and outcome.any():
+            values = column.to_numpy()[rows].astype(float, copy=False)
+            if spread > 0 and -np.inf < values.min() < values.max() < np.inf:
                 values = values - values.mean()
-                witnesses[column.name] = float((values @ outcome) ** 2 / (values @ values) / (outcome @ outcome))
+                witnesses[column.name] = float((values @ outcome) ** 2 / (values @ values) / spread)
         return cls([float(part) for part in moments], witnesses)
 
     def difference(self, other: "Fingerprint") -> str | None:

@@ -21,6 +21,7 @@ from tsml.likelihood.layout import Keys, Layout
 from tsml.outcomes.base import TARGETS, Outcome
 from tsml.simulators import choice
 from tsml.simulators.base import Simulator
+from tsml.support.copying import copied
 from tsml.support.devices import upload
 from tsml.support.parameters import Parameters
 
@@ -74,6 +75,8 @@ class Model(nn.Module):
     reads_time = True  # false only where `latent` is known to be the same in any periods
     implied: Implied | None = None
     shape_draws = 0  # standard normals for each unit, from which `Latent.disturbances` makes what is not Gaussian
+
+    __deepcopy__ = copied
 
     def latent(
         self, batch: Batch, index: Tensor | None = None, *, full: bool = False, persistent: bool | None = None

@@ -305,15 +305,15 @@ class PanelLikelihood(Model):
         """Standard deviations, and the effects' share of the disturbance variance over the main equation's rows."""
         found = standard_deviations(self.errors)
         if self.error_parts(True):
-            panel = self.data.row_panel(self.like, limit=100_000)
-            lasting, passing = ((self.covariance(panel, kind)[..., 0] * panel.main).sum() for kind in (True, False))
+            panel, counts = self.data.main_rows(self.like, 100_000, timed=self.reads_time)
+            lasting, passing = (self.covariance(panel, kind)[:, 0, 0] @ counts for kind in (True, False))
             if (part := self.mixed_effect) is not None:
                 weights, means = part.mixture()
                 found |= {f"{part.name}_weight1": weights[0], f"{part.name}_mean1": means[0]}
                 if self.student is not None:  # squared scales and the variance between the means do not add up
                     return found
                 found[f"{part.name}_total_sd"] = (part.var + weights @ means.square()).sqrt()
-                lasting = lasting + weights @ means.square() * panel.main.sum()
+                lasting = lasting + weights @ means.square() * counts.sum()
             found["effect_share"] = lasting / (lasting + passing * (math.pi**2 / 3 if self.logistic else 1))
         return found
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tsml.data.collinearity import dependencies
-from tsml.data.panel import MAIN
+from tsml.data.panel import MAIN, Panel
 from tsml.data.separation import separation
 from tsml.errors.effects import RandomEffect
 from tsml.errors.transitory import IID
@@ -18,6 +19,7 @@ from tsml.likelihood.index import LinearIndex
 from tsml.likelihood.panel import PanelLikelihood
 from tsml.support.domains import Variance
 from tsml.support.parameters import Parameters
+from tsml.tracing.jacobian import jacobian
 
 _ENOUGH_ENTRIES = 20_000  # of covariances, to show that parameters are identified
 
@@ -27,7 +29,7 @@ def check_panel(model: PanelLikelihood) -> list[str]:
     sample, layout = model.data, model.layout
     rows = sample.observed
     model.outcome.check(" + ".join(layout.main.outcomes), sample.lower[rows], sample.upper[rows])
-    for role in np.setdiff1d(np.arange(len(layout.equations)), sample.role[rows]):
+    for role in np.flatnonzero(np.bincount(sample.role[rows], minlength=len(layout.equations)) == 0):
         raise DataError(
             f"The outcome is missing in every row of the equation {layout.equations[role].name}. Drop the blank rows "
             "before each unit's first outcome."
@@ -45,8 +47,9 @@ def check_panel(model: PanelLikelihood) -> list[str]:
                 f"The model is not identified: {name} {problem} in these data, where a unit has at most {most} "
                 f"{'row' if most == 1 else 'rows'} in the likelihood. Use simpler errors, or hold one with `fixed`."
             )
-    values = parameters.values()
-    parameters.hold({name: values[name] for name in unidentified})
+    if unidentified:
+        values = parameters.values()
+        parameters.hold({name: values[name] for name in unidentified})
     return list(unidentified)
 
 
@@ -102,25 +105,34 @@ def _unidentified(model: PanelLikelihood, parameters: Parameters, last: list[str
     sample = model.data
     blocks = []
     with _at_generic_point(parameters), torch.enable_grad():
-        for batch in sample.batches(model.like, lambda length: 100 * length**2):
+        for batch in sample.batches(model.like, lambda length: 100 * length**2, timed=model.reads_time):
             panel = batch.panel.head(50) if model.has_factor_form else batch.panel
-            entries = model.covariance(panel)[(panel.mask[..., :, None] & panel.mask[..., None, :]).tril()]
-            if len(entries) > _ENOUGH_ENTRIES:
-                entries = entries[np.random.default_rng(0).permutation(len(entries))[:_ENOUGH_ENTRIES]]
-            scale = [entries.detach().cpu().numpy()] if unscaled else []
-            blocks.append(np.column_stack([*scale, _jacobian(entries, parameters, free)]))
+            entries = partial(_observable, model, panel)
+            if traced := jacobian(model.disturbance_modules, entries):
+                values, slopes = traced[0], traced[1][:, free]
+            else:
+                values, slopes = _by_autograd(entries(), parameters, free)
+            blocks.append(np.column_stack([values, slopes]) if unscaled else slopes)
             if not (found := dependencies(np.concatenate(blocks))):
                 break
     return {names[j]: [names[k] for k in sources] for j, sources in found.items()}
 
 
-def _jacobian(entries: Tensor, parameters: Parameters, free: list[int]) -> np.ndarray:
-    """Column by column, by differentiating the backward pass in its seed."""
+def _observable(model: PanelLikelihood, panel: Panel) -> Tensor:
+    """Enough of the covariances between modelled rows."""
+    entries = model.covariance(panel)[(panel.mask[..., :, None] & panel.mask[..., None, :]).tril()]
+    if len(entries) > _ENOUGH_ENTRIES:
+        return entries[np.random.default_rng(0).permutation(len(entries))[:_ENOUGH_ENTRIES]]
+    return entries
+
+
+def _by_autograd(entries: Tensor, parameters: Parameters, free: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and their Jacobian column by column, by differentiating the backward pass in its seed."""
     seed = torch.zeros_like(entries, requires_grad=True)
     pulled = torch.autograd.grad(seed @ entries, parameters.tensors, create_graph=True, materialize_grads=True)
     flat = [entry for part in pulled for entry in part.reshape(-1)]
     slopes = [torch.autograd.grad(flat[k] + 0 * seed[0], seed, retain_graph=True)[0] for k in free]
-    return torch.stack(slopes, 1).cpu().double().numpy()
+    return entries.detach().cpu().numpy(), torch.stack(slopes, 1).cpu().double().numpy()
 
 
 def collapsed_scales(model: PanelLikelihood) -> dict[str, float]:

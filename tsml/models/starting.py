@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrs
 
 from tsml.data.collinearity import dependencies, triangle
 from tsml.data.panel import MAIN
@@ -48,24 +48,27 @@ def pooled(
     `root` is the design's triangle, if that is at hand.
     """
     root = triangle(design) if root is None else root
+    if not root.diagonal().all():
+        raise np.linalg.LinAlgError("the regressors are collinear")
     expected = (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
     if not has_scale:
         expected = expected + 0.8 * (np.isinf(upper) * 1.0 - np.isinf(lower))  # the mean of half a normal
     censored = np.flatnonzero(lower < upper)
-    limits = lower[censored], upper[censored]
+    limits = np.stack([lower[censored], upper[censored]])
+    places = slice(None) if len(censored) == len(lower) else censored  # a slice copies nothing
     coefficients = np.zeros(len(names))
     centres = np.zeros(len(lower))
     hidden_variance = 0.0  # of the censored rows around their expectations, summed
     for step in range(EM_STEPS if len(censored) else 2, 0, -1):  # each also mends the rounding of the last
         if names:
-            half = solve_triangular(root, (expected - centres) @ design, trans="T", check_finite=False)
-            coefficients = coefficients + solve_triangular(root, half, check_finite=False)
+            coefficients = coefficients + dpotrs(root, (expected - centres) @ design)[0]
             centres = design @ coefficients
         residuals = expected - centres
         deviation = float(np.sqrt((residuals @ residuals + hidden_variance) / len(lower))) if has_scale else 1.0
         if step > 1 and deviation > 0:
-            mean, variance = truncated_moments(*((limit - centres[censored]) / deviation for limit in limits))
-            expected[censored] = centres[censored] + deviation * mean
+            own = centres[places]
+            mean, variance = truncated_moments(*(limits - own) * (1 / deviation))
+            expected[places] = own + deviation * mean
             hidden_variance = deviation**2 * variance.sum()
     if not deviation > 1e-12 * np.abs(expected).max():
         raise DataError("The regressors give the outcome exactly, so there is no error to model. Check the formula.")

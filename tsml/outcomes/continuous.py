@@ -24,9 +24,12 @@ def _numbers(expression: str, table: Table) -> np.ndarray:
 
 def _at(value: np.ndarray, limit: np.ndarray) -> np.ndarray:
     """Whether a value is the limit up to float32 rounding: a top code of 1.9 is often stored as 1.89999998."""
+    near = np.abs(value - limit) <= 2.0**-23 * np.abs(limit)
+    if not (near & (value != limit) & np.isfinite(limit)).any():  # as is usual
+        return (value == limit) & near
     finite = value[np.isfinite(value)]
     # The second bound keeps real differences in an outcome that lies far from zero.
-    return np.abs(value - limit) <= np.minimum(2.0**-23 * np.abs(limit), 1e-4 * finite.std() if len(finite) else 0)
+    return near & (np.abs(value - limit) <= 1e-4 * finite.std())
 
 
 class Censored(Outcome):

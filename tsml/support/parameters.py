@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from tsml.exceptions import SpecificationError
 from tsml.support.arguments import not_a_parameter
+from tsml.support.copying import copied
 from tsml.support.devices import upload
 from tsml.support.domains import (
     Domain,
@@ -81,6 +82,8 @@ class Component(nn.Module):
         self.declarations[key] = Declaration(domain, names)
         self.register_parameter(f"raw_{key}", nn.Parameter(raw))
 
+    __deepcopy__ = copied
+
     def __getattr__(self, key: str) -> Any:
         declaration = self.__dict__.get("declarations", {}).get(key)
         if declaration is None:
@@ -142,9 +145,12 @@ class Parameters:
     def __init__(self, module: nn.Module) -> None:
         owners = [part for part in module.modules() if isinstance(part, Component)]
         self._slots = [(owner, key) for owner in owners for key in owner.declarations]
-        self.names = [label for owner, key in self._slots for label in owner.labels(key)]
+        labels = [owner.labels(key) for owner, key in self._slots]
+        self.names = [label for own in labels for label in own]
         self._entries = [
-            (owner.declarations[key], k) for owner, key in self._slots for k in range(len(owner.labels(key)))
+            (owner.declarations[key], k)
+            for (owner, key), own in zip(self._slots, labels, strict=True)
+            for k in range(len(own))
         ]
         self.domains = [declaration.domain for declaration, _ in self._entries]
         self.position = {name: index for index, name in enumerate(self.names)}
@@ -237,13 +243,21 @@ class Parameters:
             for tensor, piece in zip(tensors, pieces, strict=True):
                 tensor.copy_(piece if tensor.ndim else piece[0])
 
+    def declared(self) -> list[Tensor]:
+        """The values, as the modules read them.
+
+        Returns:
+            A tensor for each declaration.
+        """
+        return [getattr(owner, key) for owner, key in self._slots]
+
     def natural(self) -> list[Tensor]:
         """The values, for autograd.
 
         Returns:
             Each parameter as a differentiable scalar.
         """
-        return [entry for owner, key in self._slots for entry in getattr(owner, key).reshape(-1)]
+        return [entry for own in self.declared() for entry in (own if own.ndim else [own])]
 
     def values(self) -> dict[str, float]:
         """The values, as plain numbers.
@@ -252,7 +266,7 @@ class Parameters:
             Each one by name, held ones included.
         """
         with torch.no_grad():
-            natural = flatten(getattr(owner, key) for owner, key in self._slots)
+            natural = flatten(self.declared())
         return dict(zip(self.names, natural.tolist(), strict=True))
 
     def assign(self, values: Mapping[str, float], *, what: str = "params", complete: bool = False) -> None:
@@ -267,13 +281,13 @@ class Parameters:
         absent = [name for name, hidden in zip(self.names, self.hidden, strict=True) if not (hidden or name in given)]
         if complete and absent:
             raise SpecificationError(f"{what} has no value for {', '.join(absent)}.")
-        current = self.values() | given
+        current = given if len(given) == len(self.names) else self.values() | given
         raw = self.raw
         for declaration, _, span in self.spans():
             names = self.names[span]
             if given.keys().isdisjoint(names):
                 continue
-            natural = torch.tensor([current[name] for name in names], dtype=torch.float64)
+            natural = torch.from_numpy(np.array([current[name] for name in names]))
             raw[span] = declaration.domain.unconstrain(natural).numpy()
             if not np.isfinite(raw[span]).all():
                 shown = ", ".join(f"{name} = {current[name]:g}" for name in names)
@@ -353,5 +367,7 @@ def flatten(tensors: Iterable[Tensor]) -> np.ndarray:
     Returns:
         All their entries, as one vector of doubles.
     """
-    parts = [tensor.detach().reshape(-1) for tensor in tensors]
-    return torch.cat(parts).cpu().double().numpy() if parts else np.empty(0)
+    tensors = list(tensors)
+    if all(tensor.is_cpu and tensor.ndim < 2 for tensor in tensors):  # where lists are faster than torch's operations
+        return np.array([x for own in tensors for x in (own.tolist() if own.ndim else [own.item()])], dtype=float)
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).cpu().double().numpy()

@@ -17,5 +17,8 @@ def _openblas() -> ThreadpoolController:
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold OpenBLAS to one thread. Its threads spin long after each small product, which slows a whole fit by half."""
+    if all(library.get_num_threads() == 1 for library in _openblas().lib_controllers):  # as within a fit
+        yield
+        return
     with _openblas().limit(limits=1):
         yield

@@ -1,0 +1,42 @@
+"""Deep copies of modules, several times faster than `copy.deepcopy` makes them by itself."""
+
+import copy
+from typing import Any, TypeVar
+
+from torch import nn
+
+Module = TypeVar("Module", bound=nn.Module)
+_IMMUTABLE = (bool, int, float, str, type(None))
+_TORCH_OWN = frozenset(vars(nn.Module()))
+
+
+def copied(module: Module, memo: dict[int, Any]) -> Module:
+    """What a module's `__deepcopy__` returns. Most of its attributes are empty hooks, which need no inspection.
+
+    Args:
+        module: Any module.
+        memo: As `copy.deepcopy` passes it.
+
+    Returns:
+        The copy.
+    """
+    other = memo[id(module)] = object.__new__(type(module))
+    state = module.__getstate__()
+    if type(module).__setstate__ is not nn.Module.__setstate__ or not isinstance(state, dict):  # a user's own protocol
+        other.__setstate__(copy.deepcopy(state, memo))
+        return other
+    for name, value in state.items():
+        if name == "_modules":
+            value = {key: _child(child, memo) for key, child in value.items()}
+        elif name in _TORCH_OWN and isinstance(value, dict | set) and not value:
+            value = type(value)()
+        elif type(value) not in _IMMUTABLE:
+            value = copy.deepcopy(value, memo)
+        other.__dict__[name] = value
+    return other
+
+
+def _child(child: nn.Module | None, memo: dict[int, Any]) -> nn.Module | None:
+    if type(child) is nn.ModuleList and id(child) not in memo:
+        return copied(child, memo)
+    return copy.deepcopy(child, memo)
