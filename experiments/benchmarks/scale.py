@@ -34,14 +34,14 @@ def fit(data: pd.DataFrame) -> tsml.Result:
 
 def measure(*size: int) -> str:
     fit(panel(300, 8, 2))
-    data, inside, kernels = panel(*size), [0.0], bridge.run
+    data, inside, kernels = panel(*size), [0.0], bridge.Launch.__call__
 
     def timed(*arguments) -> None:
         began = time.perf_counter()
         kernels(*arguments)
         inside[0] += time.perf_counter() - began
 
-    bridge.run, began = timed, time.perf_counter()
+    bridge.Launch.__call__, began = timed, time.perf_counter()
     result = fit(data)
     seconds = time.perf_counter() - began
     assert result.converged and abs(result.params["latent_lag1"] - 0.4) < 5 * result.std_errors["latent_lag1"]

@@ -205,12 +205,11 @@ class Sample:
         lengths = self.lengths[units, None]
         ragged = lengths.min() < rows.shape[1]
         if like.device.type == "cpu":
-            unbroken = _unbroken(units, lengths, rows)
-            arrays = {name: _at(getattr(self, name), rows, unbroken) for name in _PADDING}
-            for names, live in [(_REGRESSORS, lengths + future), (_OUTCOMES, lengths)] if ragged else ():
-                padding = np.nonzero(np.arange(rows.shape[1]) >= live)
-                for name in names:
-                    arrays[name][padding] = _PADDING[name]
+            if ragged:
+                arrays = self._gathered(_REGRESSORS, rows, lengths + future) | self._gathered(_OUTCOMES, rows, lengths)
+            else:
+                unbroken = _unbroken(units, lengths, rows)
+                arrays = {name: _at(getattr(self, name), rows, unbroken) for name in _PADDING}
             found = {name: torch.from_numpy(values).to(like.dtype) for name, values in arrays.items()}
         else:
             starts, counts = upload(np.stack([self.starts[units, None], lengths]), like.device)
@@ -221,6 +220,19 @@ class Sample:
                 padded = beyond >= (future if name in _REGRESSORS else 0)
                 values.masked_fill_(padded.view(*rows.shape, *[1] * (values.ndim - 2)), _PADDING[name])
         return found if self._finite_values else found | {"value": found["value"].nan_to_num(0)}
+
+    def _gathered(self, names: tuple[str, ...], rows: np.ndarray, lengths: np.ndarray) -> dict[str, np.ndarray]:
+        """These arrays in the (N, T) rows, with their padding beyond the (N, 1) lengths."""
+        live = np.arange(rows.shape[1]) < lengths
+        sources = np.append(rows[live], 0)  # the last is overwritten by the padding
+        places = np.full(rows.shape, len(sources) - 1)
+        places[live] = np.arange(len(sources) - 1)
+        found = {}
+        for name in names:
+            own = _at(getattr(self, name), sources, unbroken=False)
+            own[-1] = _PADDING[name]
+            found[name] = own.take(places, axis=0)
+        return found
 
     @cached_property
     def _finite_values(self) -> bool:
@@ -307,6 +319,9 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of each distinct row, and each row's number among those."""
     if (rows == rows[0]).all():
         return np.zeros(1, dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
-    packed = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+    if rows.dtype.kind == "i" and (span := int(rows.max()) - int(rows.min()) + 1) ** rows.shape[1] < 2**62:
+        packed = (rows - rows.min()) @ span ** np.arange(rows.shape[1])  # numbers sort faster than bytes
+    else:
+        packed = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
     _, first, pattern = np.unique(packed, return_index=True, return_inverse=True)
     return first, pattern

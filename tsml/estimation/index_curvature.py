@@ -20,6 +20,7 @@ from tsml.likelihood.panel import PanelLikelihood
 from tsml.simulators.base import Simulator
 from tsml.simulators.ghk import GHK
 from tsml.simulators.quadrature import Quadrature
+from tsml.support.devices import upload
 
 FEWEST_UNITS = 500
 _FEWEST_DRAWS = 64
@@ -27,7 +28,8 @@ _WELL_CONDITIONED = 1e3
 _TILE = 200_000  # numbers that are taken at a time, within the cache
 _SHARED = ("covariance", "loading", "variance", "points")  # the fields of cells and plans that are not by unit
 Fields = TypeVar("Fields")
-Hessians = tuple[Tensor, np.ndarray, Tensor]  # n units' (n, T, K) design, their positions, and minus their Hessians
+Array = Any  # of NumPy, or a tensor
+Hessians = tuple[Array, np.ndarray, Array]  # n units' (n, T, K) design, their positions, and their Hessians
 
 
 def takes_one_pass(model: Model, simulator: Simulator) -> bool:
@@ -48,25 +50,25 @@ def cost(model: Model, simulator: Simulator) -> int:
 
 
 def in_one_pass(simulator: Simulator, cells: Cells, plan: Any) -> Iterator[tuple[slice, np.ndarray]]:
-    """Minus the units' (n, T, T) Hessians in their means, some units at a time."""
+    """The units' (n, T, T) Hessians in their means, some units at a time."""
     count, periods = cells.mean.shape
     size = max(1, _TILE // periods**2)
     for units in (slice(start, start + size) for start in range(0, count, size)):
         own, own_plan = _of_units(cells, units), _of_units(plan, units)
         if isinstance(simulator, Quadrature):
             hessians = np.zeros((len(own.mean), periods, periods))
-            simulator.kernel_pass(own, own_plan, hessians).derivatives()  # type: ignore[arg-type]
-            yield units, np.negative(hessians, out=hessians)
+            simulator.kernel_pass(own, own_plan, hessians).derivatives(in_bounds=False)  # type: ignore[arg-type]
+            yield units, hessians
         else:
             found = simulator.kernel_pass(own, own_plan).derivatives()
-            yield units, found.mean[:, :, None] * found.mean[:, None, :] - 2 * found.shared["covariance"]
+            yield units, 2 * found.shared["covariance"] - found.mean[:, :, None] * found.mean[:, None, :]
 
 
 def by_periods(simulator: Simulator, cells: Cells, plan: Any, distance: float) -> Iterator[tuple[slice, np.ndarray]]:
     """The same from moving each period's mean that far, for all units at once."""
     moves = distance * torch.eye(cells.mean.shape[1] + 1, dtype=cells.mean.dtype)[:, 1:]  # the first is no move
     slopes = [simulator.kernel_pass(replace(cells, mean=cells.mean + move), plan).derivatives().mean for move in moves]
-    yield slice(None), (slopes[0][:, None] - np.stack(slopes[1:], 1)) / distance
+    yield slice(None), (np.stack(slopes[1:], 1) - slopes[0][:, None]) / distance
 
 
 def _of_units(fields: Fields, units: slice) -> Fields:
@@ -80,19 +82,27 @@ class Directions:
     Taking the steps last halves the work, but squares their condition number, so collinear regressors take them first.
     """
 
-    def __init__(self, steps: Tensor) -> None:
+    def __init__(self, steps: np.ndarray) -> None:
         self._steps = steps
-        scaled = steps / steps.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        most = steps.is_cpu and len(steps) < 1.4 * steps.shape[1]
-        self._last = most and bool(np.linalg.cond(scaled.numpy()) < _WELL_CONDITIONED)
+        scaled = steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
+        self._last = len(steps) < 1.4 * steps.shape[1] and bool(np.linalg.cond(scaled) < _WELL_CONDITIONED)
 
-    def summed(self, design: Tensor, hessians: Tensor) -> Tensor:
-        """(m, m) from the (N, T, K) design and the (N, T, T) Hessians."""
+    def summed(self, design: Array, hessians: Array, weights: np.ndarray) -> np.ndarray:
+        """(m, m) from the (N, T, K) design, the (N, T, T) Hessians and the (N,) weights."""
         steps = self._steps
+        if isinstance(design, Tensor):
+            if not design.is_cpu:
+                columns = design @ upload(steps, design.device, design.dtype)
+                weighted = hessians * upload(weights, design.device, design.dtype)[:, None, None]
+                return (columns.flatten(0, 1).T @ (weighted @ columns).flatten(0, 1)).cpu().numpy()
+            design, hessians = design.numpy(), hessians.numpy()  # NumPy multiplies small matrices several times faster
+        if (weights != 1).any():
+            hessians = hessians * weights[:, None, None]
         count = steps.shape[0 if self._last else 1]
-        total = steps.new_zeros(count, count)
-        size = max(1, _TILE // design[0].numel()) if steps.is_cpu else len(design)
-        for rows, own in zip(design.split(size), hessians.split(size), strict=True):
+        total = np.zeros((count, count))
+        size = max(1, _TILE // design[0].size)
+        for units in (slice(start, start + size) for start in range(0, len(design), size)):
+            rows = design[units].reshape(-1, len(steps))
             columns = rows if self._last else rows @ steps
-            total.addmm_(columns.flatten(0, 1).T, (own @ columns).flatten(0, 1))
+            total += columns.T @ (hessians[units] @ columns.reshape(-1, design.shape[1], count)).reshape(columns.shape)
         return steps.T @ total @ steps if self._last else total

@@ -130,13 +130,10 @@ class Objective:
         self.plans = [self._plan(k, self._cells(b, self.model.index(b.design))) for k, b in enumerate(self.batches)]
         self._planned_halvings = self.batching.halvings
 
-    def _renew_plans(self) -> None:
-        """Make the plans suit the present batches."""
+    def _move_to(self, x: np.ndarray) -> None:
+        """Set the parameters, with plans that suit the present batches."""
         if self._anchor is not None and (self.plans is None or self._planned_halvings != self.batching.halvings):
             self._make_plans(self._anchor)
-
-    def _move_to(self, x: np.ndarray) -> None:
-        self._renew_plans()
         self.parameters.raw = x
 
     def _evaluate(self, x: np.ndarray) -> Iterator[_Evaluation]:
@@ -197,13 +194,10 @@ class Objective:
 
         It follows from each unit's (T, T) Hessian in its index, which takes one pass or T + 1, in place of m.
         """
-        like = self.model.like
-        directions = index_curvature.Directions(upload(steps, like.device, like.dtype))
-        total = np.zeros((steps.shape[1],) * 2)
-        for design, units, hessians in self._index_hessians(x, steps):
-            hessians *= upload(self.weights[units], like.device)[:, None, None]
-            total += directions.summed(design, hessians).cpu().numpy()
-        return self.group.total(total)
+        directions = index_curvature.Directions(steps)
+        parts = self._index_hessians(x, steps)
+        sums = (directions.summed(design, hessians, self.weights[units]) for design, units, hessians in parts)
+        return -self.group.total(sum(sums, np.zeros((steps.shape[1],) * 2)))
 
     def _index_hessians(self, x: np.ndarray, steps: np.ndarray) -> Iterator[Hessians]:
         self._move_to(x)
@@ -218,14 +212,14 @@ class Objective:
         return float(np.sqrt(np.mean(np.square(self.model.data.design @ steps[:, 0]))))
 
     def _by_periods(self, batch: Batch, index: Tensor, plan: object, distance: float) -> Tensor:
-        """(N, T, T) minus the units' Hessians, from moving each period's index that far, for all units at once."""
+        """(N, T, T) the units' Hessians, from moving each period's index that far, for all units at once."""
         gradients = []
         moves = upload(np.eye(index.shape[1] + 1)[:, 1:], index.device, index.dtype)  # the first is no move
         for move in distance * moves:
             moved = (index + move).requires_grad_()
             logliks = self.simulator.loglik(self._cells(batch, moved), plan)
             gradients.append(torch.autograd.grad(logliks.sum(), moved)[0])
-        return (gradients[0][:, None] - torch.stack(gradients[1:], 1)) / distance
+        return (torch.stack(gradients[1:], 1) - gradients[0][:, None]) / distance
 
     @_halving
     @torch.enable_grad()

@@ -1,20 +1,31 @@
 """The objective of a panel model on the CPU, which replays a tape where it can, and otherwise uses autograd."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from tsml.data.sample import Batch
 from tsml.estimation import index_curvature
 from tsml.estimation.index_curvature import Hessians
 from tsml.estimation.objective import Objective
-from tsml.estimation.traced_batch import Position, TracedBatch
+from tsml.estimation.traced_batch import TracedBatch
 from tsml.kernels.cells import Cells, FullCells
+from tsml.kernels.numba.passes import AnyPass
 from tsml.likelihood.linear_form import has_linear_form
 from tsml.tracing.jacobian import is_built_in
+
+
+@dataclass
+class _Tapes:
+    """What the copies of an objective with other draws share, as they do its batches."""
+
+    usable: bool  # false once recording has failed, since it would fail again
+    batches: list[TracedBatch] | None = None
+    held: list[dict[int, float]] | None = None  # the values that are constants on them
 
 
 class TracedObjective(Objective):
@@ -22,80 +33,79 @@ class TracedObjective(Objective):
 
     def _take(self, units: np.ndarray, once: bool = False) -> None:
         super()._take(units)
-        # The copies with other draws share the tapes, as they do the batches.
-        self._tapes: dict[str, Any] = {"batches": None} if once else {}
-        self._last: tuple[tuple, tuple[np.ndarray, np.ndarray]] | None = None
+        like = self.model.like
+        suits = like.is_cpu and like.dtype == torch.float64 and has_linear_form(self.model)
+        self._tapes = _Tapes(usable=suits and bool(self.batches) and not once)
+        self._kernels: tuple[tuple, list[AnyPass]] | None = None  # for the present plans
+        self._last: tuple[tuple, tuple[np.ndarray, np.ndarray]] | None = None  # scores
 
     def _traced(self) -> list[TracedBatch] | None:
         """The batches on their tapes, or None where autograd must serve."""
-        if not self.batches or not self.simulator.has_pass(self.batches[0].design):
+        tapes = self._tapes
+        if not (tapes.usable and self.simulator.has_pass(self.batches[0].design)):
             return None
-        # Held values are constants on a tape. What failed once will fail again.
-        state = (self.batching.halvings, self.parameters.held_values)
-        if not self._tapes or (self._tapes["batches"] is not None and self._tapes["state"] != state):
-            self._tapes.update(state=state, batches=self._record())
-        return self._tapes["batches"]
+        if (held := self.parameters.held_values) != tapes.held:
+            tapes.batches = self._record()
+            tapes.usable = tapes.batches is not None
+            tapes.held = [dict(own) for own in held]
+        return tapes.batches
 
     @torch.no_grad()
     def _record(self) -> list[TracedBatch] | None:
         model = self.model
-        if not has_linear_form(model) or model.like.dtype != torch.float64:
-            return None
+        record = partial(TracedBatch, model, self.parameters, form=self.simulator.form, linear=self.linear)
         try:
-            traced = [
-                TracedBatch(model, self.parameters, batch, self.simulator.form, self.linear) for batch in self.batches
-            ]
+            traced = [record(batch) for batch in self.batches]
         except ZeroDivisionError:  # a user's module may do anything; if the fault is its own, autograd meets it too
-            traced = None
-        if traced is None or is_built_in(model):
+            return None
+        if is_built_in(model):
             return traced
         first = self.batches[0]
         cells = self._cells(first, model.index(first.design))
         return traced if traced[0].agrees(cells, self.parameters.raw) else None
 
     def _make_plans(self, x: np.ndarray) -> None:
+        self._kernels = self._last = None
         if (traced := self._traced()) is None:
             return super()._make_plans(x)
         self.plans = None
-        self.plans = [self._plan(k, batch.at(x).cells) for k, batch in enumerate(traced)]
-        self._planned_halvings = self.batching.halvings
-        self._last = None
+        self.plans = [self._plan(k, batch.move_to(x)) for k, batch in enumerate(traced)]
 
-    def _positions(self, traced: list[TracedBatch], x: np.ndarray) -> Iterator[tuple[TracedBatch, Position, Any]]:
-        """Each batch at `x`, with its plan."""
-        self._renew_plans()
+    def _passes(self, traced: list[TracedBatch], x: np.ndarray) -> Iterator[tuple[TracedBatch, AnyPass]]:
+        """Each batch at `x`, with its kernel."""
+        simulator = self.simulator
+        if self.plans and (self._kernels is None or self._kernels[0] != (simulator, traced)):
+            kernels = [simulator.kernel_pass(own.cells, plan) for own, plan in zip(traced, self.plans, strict=True)]
+            self._kernels = ((simulator, traced), kernels)
         for k, batch in enumerate(traced):
-            position = batch.at(x)
-            yield batch, position, self._plan(k, position.cells)
+            cells = batch.move_to(x)
+            yield batch, self._kernels[1][k] if self._kernels else simulator.kernel_pass(cells, self._plan(k, cells))
 
     def _own_scores(self, traced: list[TracedBatch], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`scores` of this process's units. The last are kept, since a run asks for those of the point that ends it."""
         key = (x.tobytes(), self.simulator, self.seed, traced)
-        if self._last is not None and self._last[0] == key:
-            return self._last[1]
-        self._last = None
-        values, scores = np.zeros(self.units), np.zeros((self.units, len(x)))
-        for batch, position, plan in self._positions(traced, x):
-            found = self.simulator.kernel_pass(position.cells, plan).derivatives()
-            values[batch.batch.units] = found.loglik
-            scores[batch.batch.units] = batch.scores(position, found)
-        self._last = (key, (values, scores))
-        return values, scores
+        if self._last is None or self._last[0] != key:
+            self._last = None
+            found = np.zeros(self.units), np.zeros((self.units, len(x)))
+            for batch, kernel in self._passes(traced, x):
+                batch.fill(kernel, *found)
+            self._last = (key, found)
+        return self._last[1]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """See `Objective`."""
         if (traced := self._traced()) is None:
             return super().__call__(x)
         values, scores = self._own_scores(traced, x)
-        return self._summed(np.append(self.weights @ scores, self.weights @ values))
+        return self._summed(np.concatenate([self.weights @ scores, [self.weights @ values]]))
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """See `Objective`."""
         if (traced := self._traced()) is None:
             return super().values(x)
         values = np.zeros(self.units)
-        for batch, position, plan in self._positions(traced, x):
-            values[batch.batch.units] = self.simulator.kernel_pass(position.cells, plan).derivatives(False).loglik
+        for batch, kernel in self._passes(traced, x):
+            values[batch.batch.units] = kernel.derivatives(False).loglik
         return self.group.total(values)
 
     def scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,23 +131,23 @@ class TracedObjective(Objective):
                 parts = index_curvature.in_one_pass(self.simulator, cells, plan)
             else:
                 parts = index_curvature.by_periods(self.simulator, cells, plan, self._distance(steps))
-            for units, in_mean in parts:
-                hessians = torch.from_numpy(in_mean)
+            design = batch.design.numpy()
+            for units, hessians in parts:
                 if reach is not None:
-                    matrices = reach[0] if len(reach) == 1 else reach[batch.pattern[units]]
-                    hessians = matrices.mT @ hessians @ matrices
-                yield batch.design[units], batch.units[units], hessians
+                    matrices = reach[0] if len(reach) == 1 else reach[batch.pattern.numpy()[units]]
+                    hessians = matrices.swapaxes(-1, -2) @ hessians @ matrices
+                yield design[units], batch.units[units], hessians
 
-    def _means(self, x: np.ndarray) -> Iterator[tuple[Batch, Cells, Any, Tensor | None]]:
+    def _means(self, x: np.ndarray) -> Iterator[tuple[Batch, Cells, Any, np.ndarray | None]]:
         """Each batch's cells and plan, with the (G, T, T) matrices that lead from its index to its mean, if any."""
         if (traced := self._traced()) is not None:
-            for own, position, plan in self._positions(traced, x):
-                reach = None if position.propagation is None else torch.from_numpy(position.propagation)
-                yield own.batch, position.cells, plan, reach
+            for k, own in enumerate(traced):
+                cells = own.move_to(x)
+                yield own.batch, cells, self._plan(k, cells), own.propagation
             return
         self._move_to(x)
         for k, batch in enumerate(self.batches):
             with torch.no_grad():
                 latent = self.model.latent(batch, full=self.simulator.form is FullCells)
                 cells = latent.cells(batch.value, batch.lower, batch.upper)
-            yield batch, cells, self._plan(k, cells), None if latent.on_latent is None else latent.propagation
+            yield batch, cells, self._plan(k, cells), None if latent.on_latent is None else latent.propagation.numpy()

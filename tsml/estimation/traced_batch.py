@@ -4,17 +4,16 @@ In a small fit those cost several times as much as the kernels. Here the chain r
 every unit's scores for the price of their sum.
 """
 
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 
 from tsml.data.sample import Batch
-from tsml.kernels.cells import Cells, MixedCells
+from tsml.kernels.cells import Cells
+from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba import bridge, chain
-from tsml.kernels.numba.passes import Derivatives
+from tsml.kernels.numba.passes import AnyPass
 from tsml.likelihood.linear_form import linear_form
 from tsml.likelihood.model import Model
 from tsml.support.parameters import Parameters
@@ -23,35 +22,35 @@ from tsml.tracing.symbol import Symbol, numbers_of
 from tsml.tracing.tape import Tape
 
 _BUDGET = 250_000  # entries of tensors: recording them takes as long as a few evaluations by autograd
+_NO_ROWS = np.empty((0, 0))
 
 
 class _Shared:
-    """A (G, T, V) tensor on the tape, with each pattern's entries that vary."""
+    """A tensor on a closed tape, with a row for each pattern.
 
-    def __init__(self, tape: Tape, numbers: ndarray, pattern: ndarray) -> None:
+    Args:
+        tape: The tape.
+        numbers: Of the instructions, in the shape of `values`.
+        by_pattern: The same as (G, T, V) matrices.
+        pattern: (N,) each unit's.
+    """
+
+    def __init__(self, tape: Tape, numbers: ndarray, by_pattern: ndarray, pattern: ndarray) -> None:
         self._tape = tape
         self._numbers = np.ascontiguousarray(numbers)
-        self._pattern = pattern
-        patterns, *places = np.nonzero(varying := tape.varies(self._numbers))
-        self._ends = np.searchsorted(patterns, np.arange(len(numbers) + 1))
-        self._entries = np.stack([*places, self._numbers[varying]], 1)
+        self.values = np.empty(numbers.shape)
+        patterns, *places = np.nonzero(varying := tape.varies(by_pattern))
+        ends = patterns.searchsorted(np.arange(len(by_pattern) + 1))
+        self._entries = (pattern, ends, np.array([*places, by_pattern[varying]]).T.copy(), tape.slopes)
+        self._lanes = np.empty((1, WIDTH))
 
-    @property
-    def values(self) -> ndarray:
-        return self._tape.values.take(self._numbers)
+    def refresh(self) -> None:
+        """Take `values` from the tape's last replay."""
+        self._tape.values.take(self._numbers, out=self.values, mode="clip")
 
-    def add_scores(self, left: ndarray, right: ndarray, scores: ndarray) -> None:
-        """Given that a unit's derivative in it is the outer product of its (N, T) `left` and its (N, V) `right`."""
-        chain.entry_scores(left, right, self._pattern, self._ends, self._entries, self._tape.slopes, scores)
-
-
-@dataclass(frozen=True)
-class Position:
-    """A batch at some parameters."""
-
-    cells: Cells
-    impulse: ndarray  # (N, T) the mean before latent lags carry it on
-    propagation: ndarray | None  # (G, T, T)
+    def add_scores(self, left: ndarray, right: ndarray, units: ndarray, scores: ndarray) -> None:
+        """Given that a unit's derivative in its matrix is the outer product of its `left` and its `right`."""
+        chain.entry_scores(left, right, *self._entries, units, self._tape.positions, self._lanes, scores)
 
 
 class TracedBatch:
@@ -59,122 +58,127 @@ class TracedBatch:
 
     Args:
         model: One that `has_linear_form`, in float64 on the CPU. Its held parameters become constants.
+        parameters: The model's.
         batch: The units.
         form: The kind of cells.
         linear: Where the coefficients of the index are among the parameters.
+
+    Attributes:
+        cells: At the point of the last `move_to`, which overwrites their memory.
     """
 
     def __init__(self, model: Model, parameters: Parameters, batch: Batch, form: type[Cells], linear: slice) -> None:
         self.batch = batch
         self._linear = linear
-        self._inputs = np.ones(len(parameters.names), dtype=bool)
-        self._inputs[linear] = False
         self._held = dict(model.index.declarations["coefficients"].held)
-        self._design, self._offset, self._pattern = map(bridge.array, (batch.design, batch.offset, batch.pattern))
-        self._lengths = model.data.lengths[batch.units]
-        self._ones = np.ones((len(batch.units), 1))
-        with recording(parameters, self._inputs, _BUDGET + 4 * self._offset.size) as tape:
+        on_tape = np.ones(len(parameters.names), dtype=bool)
+        on_tape[linear] = False
+        with recording(parameters, on_tape, _BUDGET + 4 * batch.offset.numel()) as tape:
             pieces = linear_form(model, batch, form)
             self._natural = np.concatenate([numbers_of(tape, own).ravel() for own in parameters.declared()])
-            self._terms = [(self._matrices(tape, weights), bridge.array(columns)) for weights, columns in pieces.terms]
-            self._propagation = None if pieces.propagation is None else self._matrices(tape, pieces.propagation)
+            weights = [numbers_of(tape, own) for own, _ in pieces.terms]
+            propagation = None if pieces.propagation is None else numbers_of(tape, pieces.propagation)
         self._tape = tape
-        self._template = pieces.cells
-        self._mask = None if pieces.mask is None else pieces.mask.numpy()[self._pattern]
-        self._fields = self._varying_fields(pieces.cells)
+        self._design, self._offset, self._pattern = map(bridge.array, (batch.design, batch.offset, batch.pattern))
+        self._units = np.ascontiguousarray(batch.units, dtype=np.int64)
+        self._lengths = model.data.lengths[batch.units]
+        self._mask = _NO_ROWS > 0 if pieces.mask is None else pieces.mask.numpy()[self._pattern]
+        self._shared: list[_Shared] = []
+        columns = (bridge.array(own) for _, own in pieces.terms)
+        self._terms = list(zip(map(self._matrices, weights), columns, strict=True))
+        self._propagation = None if propagation is None else self._matrices(propagation)
+        self._mean = np.zeros(self._offset.shape)
+        self._impulse = self._mean if propagation is None else np.zeros(self._offset.shape)  # before latent lags
+        self._fields: dict[str, _Shared] = {}  # by their names in `Derivatives`
+        self.cells = self._on_buffers(pieces.cells)
 
-    def _matrices(self, tape: Tape, tensor: Any) -> _Shared:
-        shape = (*self.batch.panel.shape, tensor.shape[-1])
-        return _Shared(tape, np.broadcast_to(numbers_of(tape, tensor), shape), self._pattern)
+    def _matrices(self, numbers: ndarray) -> _Shared:
+        numbers = np.broadcast_to(numbers, (*self.batch.panel.shape, numbers.shape[-1]))
+        self._shared.append(_Shared(self._tape, numbers, numbers, self._pattern))
+        return self._shared[-1]
 
-    def _varying_fields(self, cells: Cells) -> dict[str, _Shared]:
-        """By the names of `Derivatives`, each flattened to (G, 1, V). Bounds have a pattern for each unit."""
-        symbols = {name: field for name, field in vars(cells).items() if isinstance(field, Symbol)}
-        numbers = {name: symbol.numbers for name, symbol in symbols.items()}
-        found = {}
-        if isinstance(cells, MixedCells):
-            found = self._varying_fields(cells.within)
-            numbers["shifts"] = numbers["shifts"].swapaxes(0, 1)
-            numbers["log_weights"] = np.tile(numbers["log_weights"], (len(numbers["shifts"]), 1))
-        for name, own in numbers.items():
-            pattern = np.arange(len(own)) if name in ("lower", "upper") else self._pattern
-            found[name] = _Shared(self._tape, own.reshape(len(own), 1, -1), pattern)
-        return found
+    def _on_buffers(self, cells: Cells) -> Cells:
+        """The cells with a tensor in the place of each symbol."""
+        fields = vars(cells) | {"mean": torch.from_numpy(self._mean)}
+        for name, field in fields.items():
+            if isinstance(field, Cells):
+                fields[name] = self._on_buffers(field)
+            elif isinstance(field, Symbol):
+                rows = self._by_pattern(name, field.numbers)
+                pattern = np.arange(len(rows)) if name in ("lower", "upper") else self._pattern
+                self._fields[name] = _Shared(self._tape, field.numbers, rows.reshape(len(rows), 1, -1), pattern)
+                self._shared.append(self._fields[name])
+                fields[name] = torch.from_numpy(self._fields[name].values)
+        return type(cells)(**fields)
 
-    def at(self, x: ndarray) -> Position:
-        """Move to the (P,) stored parameters."""
-        self._tape.replay(x[self._inputs])
+    def _by_pattern(self, name: str, numbers: ndarray) -> ndarray:
+        """A field with the patterns first, as a mixture's are not. Bounds have a pattern for each unit."""
+        if name == "log_weights":
+            return np.tile(numbers, (self.batch.panel.shape[0], 1))
+        return numbers.swapaxes(0, 1) if name == "shifts" else numbers
+
+    @property
+    def propagation(self) -> ndarray | None:
+        """(G, T, T) the matrices that lead from the index to the mean, if there are latent lags."""
+        return None if self._propagation is None else self._propagation.values
+
+    def move_to(self, x: ndarray) -> Cells:
+        """Bring `cells` to the (P,) stored parameters, and return them."""
+        self._tape.replay(x)
+        for shared in self._shared:
+            shared.refresh()
         coefficients = x[self._linear].copy()
         for k, value in self._held.items():
             coefficients[k] = value
-        impulse = self._offset.copy() if self._mask is None else np.zeros_like(self._offset)
-        chain.index(self._design, coefficients, self._lengths, impulse)
-        if self._mask is not None:
-            impulse = impulse * self._mask + self._offset
+        chain.index(self._design, coefficients, self._mask, self._offset, self._lengths, self._impulse)
         for weights, columns in self._terms:
-            chain.products(weights.values, self._pattern, columns, self._lengths, impulse)
-        propagation = None if self._propagation is None else self._propagation.values
-        mean = torch.from_numpy(self._times(propagation, impulse))
-        return Position(self._filled(self._template, mean), impulse, propagation)
+            chain.products(weights.values, self._pattern, columns, self._lengths, True, self._impulse)
+        if self._propagation is not None:
+            chain.products(self._propagation.values, self._pattern, self._impulse, self._lengths, False, self._mean)
+        return self.cells
 
-    def _times(self, matrices: ndarray | None, vectors: ndarray) -> ndarray:
-        if matrices is None:
-            return vectors
-        found = np.zeros(vectors.shape)
-        chain.products(np.ascontiguousarray(matrices), self._pattern, vectors, self._lengths, found)
-        return found
-
-    def _filled(self, template: Cells, mean: torch.Tensor) -> Cells:
-        fields = vars(template) | {"mean": mean}
-        for name, field in fields.items():
-            if isinstance(field, Symbol):
-                fields[name] = torch.from_numpy(self._tape.values.take(field.numbers))
-            elif isinstance(field, Cells):
-                fields[name] = self._filled(field, mean)
-        return type(template)(**fields)
-
-    def scores(self, position: Position, found: Derivatives) -> ndarray:
-        """(N, P) from a kernel's derivatives at the last position."""
-        on_tape = np.zeros((len(found.loglik), self._tape.slopes.shape[1]))
+    def fill(self, kernel: AnyPass, values: ndarray, scores: ndarray) -> None:
+        """Run a kernel on `cells`, and write the batch's rows of all units' (N,) values and (N, P) zero scores."""
+        found = kernel.derivatives(in_bounds="upper" in self._fields)
+        units = self._units
+        values[units] = found.loglik
         for name, field in self._fields.items():
-            own = -found.mean - found.upper if name == "lower" else {"upper": found.upper, **found.shared}[name]
-            field.add_scores(self._ones, own.reshape(len(own), -1), on_tape)
+            own = -found.mean - found.upper if name == "lower" else found.shared.get(name, found.upper)
+            field.add_scores(_NO_ROWS, own.reshape(len(own), -1), units, scores)
         d_impulse = found.mean
-        if self._propagation is not None and position.propagation is not None:
-            self._propagation.add_scores(found.mean, position.impulse, on_tape)
-            d_impulse = self._times(position.propagation.swapaxes(1, 2), found.mean)
+        if self._propagation is not None:
+            self._propagation.add_scores(found.mean, self._impulse, units, scores)
+            d_impulse = np.zeros(self._mean.shape)
+            transposed = self._propagation.values.swapaxes(1, 2).copy()
+            chain.products(transposed, self._pattern, found.mean, self._lengths, False, d_impulse)
         for weights, columns in self._terms:
-            weights.add_scores(d_impulse, columns, on_tape)
-        scores = np.zeros((len(on_tape), len(self._inputs)))
-        scores[:, self._inputs] = on_tape[:, : len(self._tape.inputs)]
-        d_index = d_impulse if self._mask is None else d_impulse * self._mask
-        chain.coefficient_scores(self._design, d_index, self._lengths, self._linear.start, scores)
+            weights.add_scores(d_impulse, columns, units, scores)
+        chain.coefficient_scores(self._design, self._mask, d_impulse, self._lengths, units, self._linear.start, scores)
         for k in self._held:
-            scores[:, self._linear.start + k] = 0
-        return scores
+            scores[units, self._linear.start + k] = 0
 
     def jacobian(self, x: ndarray) -> ndarray:
         """`Parameters.jacobian` at `x`."""
-        self._tape.replay(x[self._inputs])
-        found = np.diag(1.0 * ~self._inputs)
-        found[:, self._inputs] = self._tape.slopes[self._natural, : len(self._tape.inputs)]
+        self._tape.replay(x)
+        found = np.eye(len(x))
+        found[:, self._tape.positions] = self._tape.slopes[self._natural, : len(self._tape.positions)]
         for k in self._held:
             found[self._linear.start + k] = 0
         return found
 
     def agrees(self, cells: Cells, x: ndarray) -> bool:
         """Whether the tape gives these cells, which the modules themselves gave at `x`."""
-        own = self.at(x).cells
+        own = self.move_to(x)
         present = self.batch.present
-        pairs = [(own.mean.numpy() * present, cells.mean.numpy() * present)]
-        for mine, theirs in [(own, cells), *([(own.within, cells.within)] if isinstance(own, MixedCells) else [])]:  # type: ignore[attr-defined]
-            names = (name for name in vars(mine) if name not in ("mean", "pattern", "within"))
-            pairs += [
-                (getattr(mine, name).numpy(), getattr(theirs, name).numpy())
-                for name in names
-                if getattr(mine, name) is not getattr(theirs, name)
-            ]
-        return all(_alike(*pair) for pair in pairs)
+        return _alike(self._mean * present, cells.mean.numpy() * present) and _same_fields(own, cells)
+
+
+def _same_fields(first: Cells, second: Cells) -> bool:
+    """All but the means."""
+    pairs = ((field, getattr(second, name)) for name, field in vars(first).items() if name != "mean")
+    return all(
+        a is b or (_same_fields(a, b) if isinstance(a, Cells) else _alike(a.numpy(), b.numpy())) for a, b in pairs
+    )
 
 
 @np.errstate(invalid="ignore")

@@ -21,12 +21,12 @@ NAMES = ("auto", "fused", "torch", "triton")
 Output = TypeVar("Output")
 
 TORCH = Backend(
-    ghk.arrange, ghk.loglik, quadrature.adapt, quadrature.loglik, composite.loglik, guided.loglik,
+    Cells.kinds, ghk.arrange, ghk.loglik, quadrature.adapt, quadrature.loglik, composite.loglik, guided.loglik,
     student.ghk_loglik, student.quadrature_loglik, logistic.integral, two_effects.integrate, 0,
 )  # fmt: skip
 NUMBA = Backend(
-    calls.arrange, calls.ghk_loglik, calls.adapt, calls.quadrature_loglik, calls.composite_loglik, calls.guided_loglik,
-    shaped_calls.student_ghk, shaped_calls.student_quadrature, shaped_calls.logistic_integral,
+    calls.kinds, calls.arrange, calls.ghk_loglik, calls.adapt, calls.quadrature_loglik, calls.composite_loglik,
+    calls.guided_loglik, shaped_calls.student_ghk, shaped_calls.student_quadrature, shaped_calls.logistic_integral,
     calls.two_effects_integral, math.inf,
 )  # fmt: skip
 # What serves for "triton" on each device and at each precision: its kernels, or TORCH once they have failed there.
@@ -43,7 +43,7 @@ def select(name: str, like: Tensor) -> Backend:
     Returns:
         Kernels that run on that device.
     """
-    device = like.device.type
+    device = "cpu" if like.is_cpu else like.device.type
     if name == "auto":
         name = {"cpu": "fused", "cuda": "triton"}.get(device, "torch")
     elif name == "fused" and device != "cpu":

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tsml.kernels.cells import (
+    Cells,
     FactorCells,
     FullCells,
     LogisticCells,
@@ -29,6 +30,7 @@ from tsml.kernels.plans import (
 class Backend:
     """A kernel for each method. The torch ones document the arguments, and are what the others must agree with."""
 
+    kinds: Callable[[Cells, Tensor], tuple[Tensor, Tensor]]
     arrange: Callable[[FullCells, Tensor, Tensor], tuple[Tensor, Tensor]]
     ghk: Callable[[FullCells, GHKPlan, int], Tensor]
     adapt: Callable[[FactorCells, Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -186,7 +186,7 @@ class Model(nn.Module):
     @property
     def like(self) -> Tensor:
         """A tensor with the model's device and precision."""
-        return next(self.parameters()).detach()
+        return next(self.parameters()).new_empty(0)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Numbers on the model's device, in its precision."""

@@ -1,6 +1,7 @@
 """What the estimation stage asks of a simulator."""
 
 import copy
+from functools import cache
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -79,9 +80,7 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         Returns:
             True for the CPU's kernels, unless a subclass has a `loglik` of its own.
         """
-        nearest = next(cls for cls in type(self).__mro__ if "loglik" in vars(cls))
-        fused = self.backend in ("auto", "fused") and like.is_cpu
-        return fused and nearest is not Simulator and "kernel_pass" in vars(nearest)
+        return like.is_cpu and self.backend in ("auto", "fused") and _defines_pass(type(self))
 
     def kernel_pass(self, cells: CellsType, plan: PlanType) -> AnyPass:
         """`loglik`, for a caller that wants each unit's derivatives without autograd.
@@ -152,6 +151,12 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
 
     def _kernels(self, like: Tensor) -> Backend:
         return backends.select(self.backend, like)
+
+
+@cache
+def _defines_pass(kind: type) -> bool:
+    nearest = next(cls for cls in kind.__mro__ if "loglik" in vars(cls))
+    return nearest is not Simulator and "kernel_pass" in vars(nearest)
 
 
 def unit_keys(cells: Cells, keys: np.ndarray | None) -> np.ndarray:

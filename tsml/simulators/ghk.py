@@ -115,7 +115,7 @@ class GHK(Simulator[FullCells, GHKPlan]):
         Returns:
             A plan for `loglik` and `draw`.
         """
-        exact, censored = cells.kinds(cells.variance)
+        exact, censored = self._kernels(cells.mean).kinds(cells, cells.variance)
         order, tilt = self._arrange(cells, exact, censored)
         points, shifts = self.points(cells, seed, keys, order.shape[1])
         return GHKPlan(order, exact.gather(1, order), (exact | censored).sum(1), tilt, points, shifts)

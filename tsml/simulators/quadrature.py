@@ -84,7 +84,7 @@ class Quadrature(Simulator[FactorCells, QuadraturePlan]):
         Returns:
             A plan for `loglik`.
         """
-        exact, censored = cells.kinds(cells.variance)
+        exact, censored = self._kernels(cells.mean).kinds(cells, cells.variance)
         if self.adaptive:
             return QuadraturePlan(exact, censored, *self._kernels(cells.mean).adapt(cells, exact, censored))
         zeros = cells.mean.new_zeros(len(exact))

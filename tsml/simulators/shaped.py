@@ -91,7 +91,7 @@ class Mixed(Wrapped[MixedCells, Any]):
 
     def kernel_pass(self, cells: MixedCells, plan: Any) -> MixedPass:
         """See `Simulator`."""
-        return MixedPass(self.inner.kernel_pass(cells.stacked(), plan), cells.log_weights.numpy())
+        return MixedPass(lambda: self.inner.kernel_pass(cells.stacked(), plan), cells.log_weights.numpy())
 
 
 class StudentGHK(Wrapped[StudentFullCells, StudentGHKPlan]):

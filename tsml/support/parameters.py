@@ -187,8 +187,8 @@ class Parameters:
 
     @property
     def held_values(self) -> list[dict[int, float]]:
-        """For each declaration, a copy of the values that its entries keep."""
-        return [owner.declarations[key].held.copy() for owner, key in self._slots]
+        """For each declaration, the values that its entries keep."""
+        return [owner.declarations[key].held for owner, key in self._slots]
 
     @contextmanager
     def replaced(self, stand_ins: Sequence[Any]) -> Iterator[None]:

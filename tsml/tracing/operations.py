@@ -32,7 +32,7 @@ def recording(parameters: Parameters, inputs: ndarray, budget: int) -> Iterator[
     Yields:
         The tape, which is closed afterwards.
     """
-    tape = Tape(int(inputs.sum()), budget)
+    tape = Tape(np.flatnonzero(inputs), budget)
     numbers = np.zeros(len(inputs), dtype=np.int64)
     numbers[inputs] = tape.inputs
     stand_ins = [

@@ -24,7 +24,7 @@ _MOVES = frozenset(
 # These read only the shape and the precision.
 _SHAPES = frozenset(
     """
-    dim full_like is_floating_point new_full new_ones new_tensor new_zeros numel ones_like size zeros_like
+    dim full_like is_floating_point new_empty new_full new_ones new_tensor new_zeros numel ones_like size zeros_like
     """.split()  # noqa: SIM905
 )
 

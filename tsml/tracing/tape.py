@@ -113,17 +113,19 @@ class Tape:
     """Instructions over some inputs.
 
     Args:
-        inputs: How many.
+        positions: (m,) of the inputs in the vector that `replay` takes.
         budget: How many instructions may be asked for, repeated ones too, before recording costs more than it saves.
 
     Attributes:
+        positions: As given.
         inputs: The inputs' numbers.
         values: After `replay`, each instruction's value.
         slopes: After `replay`, (instructions, inputs padded to whole lanes) their derivatives.
     """
 
-    def __init__(self, inputs: int, budget: int) -> None:
-        self._width = max(WIDTH, inputs + -inputs % WIDTH)
+    def __init__(self, positions: ndarray, budget: int) -> None:
+        self.positions = positions
+        self._width = max(WIDTH, len(positions) + -len(positions) % WIDTH)
         capacity = _MOST_INSTRUCTIONS * WIDTH // self._width
         self._operations = np.empty(capacity, dtype=np.int8)
         self._operands = np.empty(capacity, dtype=np.int64)
@@ -131,7 +133,7 @@ class Tape:
         self._size = 0
         self._budget = budget
         self.constants(np.array([0.0, 1.0]))
-        self.inputs = self._add(INPUT, np.arange(inputs))
+        self.inputs = self._add(INPUT, positions.astype(np.int64))
 
     def _add(self, operation: int, keys: ndarray) -> ndarray:
         """The numbers of the instructions with these keys, which are overwritten."""
@@ -164,5 +166,5 @@ class Tape:
         self.slopes[self.inputs, np.arange(len(self.inputs))] = 1
 
     def replay(self, inputs: ndarray) -> None:
-        """Compute `values` and `slopes` at these inputs."""
+        """Compute `values` and `slopes` with the inputs taken from this vector."""
         _replay(self._operations, self._operands, inputs, self.values, self.slopes)

@@ -9,32 +9,56 @@ from torch import Tensor
 
 from tsml.kernels.cells import Cells, FactorCells, FullCells, ReportCells, TermCells
 from tsml.kernels.constants import WIDTH
-from tsml.kernels.numba import bivariate, bridge, ghk, ghk_blocks, guided, planning, quadrature, sampling, two_effects
-from tsml.kernels.numba.lanes import in_blocks
+from tsml.kernels.numba import (
+    bivariate,
+    bridge,
+    ghk,
+    ghk_blocks,
+    guided,
+    planning,
+    quadrature,
+    sampling,
+    sorting,
+    two_effects,
+)
+from tsml.kernels.numba.bridge import Launch
 from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import FilterPlan, GHKPlan, NodePlan, Ordering, Pool, QuadraturePlan
 
 _WORTH_SINGLE = 50_000  # cells times draws; a smaller problem would never repay compiling another kernel
 
 
-def run(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *arguments: object) -> None:
-    """Run a kernel whose arguments start with the cells. A cell costs as much as `cost` draws of GHK."""
+def launch(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *inputs: object) -> Launch:
+    """For a kernel whose arguments start with the cells. A cell costs as much as `cost` draws of GHK."""
     units, periods = cells.mean.shape
     leading = (cells.mean, cells.lower, cells.upper, cells.pattern)
-    bridge.run(kernel, partial(workspace, periods), units, int(units * periods * cost), *leading, *arguments)
+    return Launch(kernel, partial(workspace, periods), units, int(units * periods * cost), *leading, *inputs)
+
+
+def launch_blocks(
+    kernel: Callable, workspace: Callable, cost: float, members: np.ndarray, cells: Cells, *inputs: object
+) -> Launch:
+    """The same for a kernel that takes these (B, WIDTH) blocks of units, before the cells."""
+    periods = cells.mean.shape[1]
+    leading = (members, cells.mean, cells.lower, cells.upper, cells.pattern)
+    return Launch(
+        kernel, partial(workspace, periods), len(members), int(members.size * periods * cost), *leading, *inputs
+    )
+
+
+def kinds(cells: Cells, variance: Tensor) -> tuple[Tensor, Tensor]:
+    exact, censored = np.empty((2, *cells.mean.shape), dtype=bool)
+    sorting.kinds(*map(bridge.array, (cells.lower, cells.upper, cells.pattern, variance)), exact, censored)
+    return torch.from_numpy(exact), torch.from_numpy(censored)
 
 
 def plan_blocks(
     kernel: Callable, workspace: Callable, fewest: int, cells: FullCells, exact: Tensor, censored: Tensor, *more: object
 ) -> np.ndarray:
     """Run a planning kernel on the units with at least `fewest` intervals, and return their (N, T) order."""
-    rank = 2 - 2 * exact.numpy() - censored.numpy()  # exact cells, then intervals, then missing ones
-    order = np.ascontiguousarray(np.argsort(rank, axis=1, kind="stable"))
-    counts = ((rank == 0).sum(1), (rank < 2).sum(1))
-    members = planning.blocks(*counts, fewest)
-    periods = order.shape[1]
-    inputs = (cells.mean, cells.lower, cells.upper, cells.pattern, cells.covariance, *counts, members, order, *more)
-    bridge.run(kernel, partial(workspace, periods), len(members), 20 * members.size * periods, *inputs)
+    counts, order = sorting.counted(bridge.array(exact), bridge.array(censored), ordered=True)
+    members = sorting.blocks(np.where(counts[1] < fewest, -1, counts[1] * (order.shape[1] + 1) + counts[0]), apart=True)
+    launch_blocks(kernel, workspace, 20, members, cells, cells.covariance, counts, order)(*more)
     return order
 
 
@@ -44,36 +68,31 @@ def arrange(cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, 
     return torch.from_numpy(order), torch.from_numpy(tilt)
 
 
-def run_blocks(
-    kernel: Callable, workspace: Callable, cost: float, members: np.ndarray, cells: Cells, *arguments: object
-) -> None:
-    """As `run`, for a kernel that takes these (B, WIDTH) blocks of units."""
-    periods = cells.mean.shape[1]
-    leading = (members, cells.mean, cells.lower, cells.upper, cells.pattern)
-    if len(members):
-        work = int(members.size * periods * cost)
-        bridge.run(kernel, partial(workspace, periods), len(members), work, *leading, *arguments)
-
-
 def ghk_pass(cells: FullCells, plan: GHKPlan, draws: int, rough: bool = False) -> Pass:
     """The usual units' draws are in single precision if the cells are; or if `rough` allows it, and there are many."""
     single = cells.mean.dtype == torch.float32 or (rough and cells.mean.numel() * draws >= _WORTH_SINGLE)
     ordering = [bridge.array(part) for part in (plan.order, plan.exact, plan.count)]
-    inputs = (cells.covariance, *ordering, plan.tilt, plan.points, plan.shifts, draws)
-    precisions = (np.float32, np.float64) if single else (np.float64,)
+    inputs = (cells, cells.covariance, *ordering, plan.tilt, plan.points, plan.shifts, draws)
+    if len(plan.points) == 1:
+        usual, others = ghk_blocks.split(bridge.array(cells.lower), bridge.array(cells.upper), *ordering)
+    else:
+        others = sorting.blocks(np.zeros(len(cells.mean), dtype=np.int64))
+        usual = others[:0]
+
+    def for_usual(members: np.ndarray, precision: type) -> Launch:
+        workspace = partial(ghk_blocks.workspace, precision=precision)
+        return launch_blocks(ghk_blocks.evaluate, workspace, draws, members, *inputs)
+
+    first = for_usual(usual, np.float32 if single else np.float64)
+    rest = launch_blocks(ghk.evaluate, ghk.workspace, draws, others, *inputs) if len(others) else None
 
     def fill(*outputs: object) -> None:
-        usual, others = np.arange(0), np.arange(len(cells.mean))
-        if len(plan.points) == 1:
-            usual, others = ghk_blocks.usual_units(bridge.array(cells.lower), bridge.array(cells.upper), *ordering)
-        members = in_blocks(usual)
-        for precision in precisions:
-            too_far = np.zeros(len(members), dtype=bool)
-            workspace = partial(ghk_blocks.workspace, precision=precision)
-            run_blocks(ghk_blocks.evaluate, workspace, draws, members, cells, *inputs, too_far, *outputs)
-            members = members[too_far]
-        if len(others):
-            run_blocks(ghk.evaluate, ghk.workspace, draws, in_blocks(others), cells, *inputs, *outputs)
+        too_far = np.zeros(len(usual), dtype=bool)
+        first(too_far, *outputs)
+        if single and too_far.any():
+            for_usual(usual[too_far], np.float64)(too_far, *outputs)
+        if rest:
+            rest(*outputs)
 
     return Pass(fill, cells, ("covariance",))
 
@@ -82,22 +101,21 @@ def ghk_loglik(cells: FullCells, plan: GHKPlan, draws: int) -> Tensor:
     return ghk_pass(cells, plan, draws).loglik()
 
 
-def _run_quadrature(
-    kernel: Callable, pairs: bool, cost: float, cells: FactorCells, exact: Tensor, censored: Tensor, *more: object
-) -> None:
-    """As `run`, for a kernel that takes blocks of units."""
-    counts, members = quadrature.blocks(bridge.array(exact), bridge.array(censored))
-    units, periods = cells.mean.shape
-    inputs = (cells.mean, cells.lower, cells.upper, cells.pattern, cells.loading, cells.variance, exact, censored)
-    work = int(cost * counts[0].sum()) + units * periods
-    bridge.run(
-        kernel, partial(quadrature.workspace, periods, pairs), len(members), work, *inputs, counts, members, *more
+def _launch_quadrature(
+    kernel: Callable, pairs: bool, nodes: int, cells: FactorCells, exact: Tensor, censored: Tensor, *more: object
+) -> Launch:
+    masks = bridge.array(exact), bridge.array(censored)
+    counts, _ = sorting.counted(*masks)
+    cost = 1 + nodes / 2 * counts[1].sum() / max(masks[0].size, 1)
+    inputs = (cells.loading, cells.variance, *masks, counts, *more)
+    return launch_blocks(
+        kernel, partial(quadrature.workspace, pairs=pairs), cost, sorting.blocks(counts[1]), cells, *inputs
     )
 
 
 def adapt(cells: FactorCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
     mode, scale = np.empty((2, len(exact)))
-    _run_quadrature(quadrature.adapt, False, 3, cells, exact, censored, mode, scale)
+    _launch_quadrature(quadrature.adapt, False, 6, cells, exact, censored)(mode, scale)
     return torch.from_numpy(mode), torch.from_numpy(scale)
 
 
@@ -105,12 +123,10 @@ def quadrature_pass(
     cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool, hessians: np.ndarray | None = None
 ) -> Pass:
     """With its derivatives, it also writes each unit's second ones in the mean into (N, T, T) zeros, if given."""
-    inputs = (plan.exact, plan.censored, plan.mode, plan.scale, rule, adaptive)
     output = np.empty((0, 0, 0)) if hessians is None else hessians
-    fill = partial(
-        _run_quadrature, quadrature.evaluate, hessians is not None, rule.shape[1] / 2, cells, *inputs, output
-    )
-    return Pass(fill, cells, ("loading", "variance"))
+    inputs = (plan.exact, plan.censored, plan.mode, plan.scale, rule, adaptive, output)
+    fill = _launch_quadrature(quadrature.evaluate, hessians is not None, rule.shape[1], cells, *inputs)
+    return Pass(fill, cells, ("loading", "variance"), optional_upper=True)
 
 
 def quadrature_loglik(cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool) -> Tensor:
@@ -125,13 +141,13 @@ def two_effects_integral(terms: TermCells, plan: NodePlan, rule: Tensor, correla
     moments = np.empty((len(terms.mean), 5))
     workspace = partial(two_effects.workspace, nodes=padded.shape[1])
     inputs = (terms.slope, terms.rho, terms.kind, plan.centre, plan.root, padded, not correlated, moments)
-    fill = partial(run, two_effects.evaluate, workspace, padded.shape[1] / 3, terms, *inputs)
+    fill = launch(two_effects.evaluate, workspace, padded.shape[1] / 3, terms, *inputs)
     return Pass(fill, terms, ("slope", "rho")).loglik(), torch.from_numpy(moments).to(terms.mean)
 
 
 def composite_loglik(cells: FullCells, exact: Tensor, censored: Tensor, pairs: bool) -> Tensor:
     cost = 4 * exact.shape[1] if pairs else 4
-    fill = partial(run, bivariate.evaluate, bivariate.workspace, cost, cells, cells.covariance, exact, censored, pairs)
+    fill = launch(bivariate.evaluate, bivariate.workspace, cost, cells, cells.covariance, exact, censored, pairs)
     return Pass(fill, cells, ("covariance",)).loglik()
 
 
@@ -139,7 +155,7 @@ def frequency_loglik(cells: FullCells, ordering: Ordering, normals: Pool, draws:
     """(N,) log-likelihoods by the frequency simulator, without derivatives."""
     loglik = np.empty(len(cells.mean))
     inputs = (cells.covariance, ordering.order, ordering.exact, ordering.count, normals.numbers, normals.starts, draws)
-    run(sampling.frequency, sampling.workspace, draws / 4, cells, *inputs, loglik)
+    launch(sampling.frequency, sampling.workspace, draws / 4, cells, *inputs)(loglik)
     return torch.from_numpy(loglik).to(cells.mean)
 
 
@@ -152,7 +168,7 @@ def gibbs_loglik(
     def fill(gradient: bool, loglik: np.ndarray, *derivatives: np.ndarray) -> None:
         loglik[:] = bridge.array(values)
         if gradient:
-            run(sampling.gibbs_score, sampling.workspace, 2 * draws, cells, *inputs, draws // WIDTH, *derivatives)
+            launch(sampling.gibbs_score, sampling.workspace, 2 * draws, cells, *inputs, draws // WIDTH)(*derivatives)
 
     return Pass(fill, cells, ("covariance",)).loglik()
 
@@ -188,6 +204,6 @@ def _filter(cells: ReportCells, plan: FilterPlan, draws: int, mode: int, shares:
 
     def fill(gradient: bool, *outputs: np.ndarray) -> None:
         workspace = partial(guided.workspace, periods, draws, gradient)
-        bridge.run(guided.evaluate, workspace, units, 2 * units * periods * draws, *inputs, gradient, *outputs)
+        Launch(guided.evaluate, workspace, units, 2 * units * periods * draws, *inputs)(gradient, *outputs)
 
     return Pass(fill, cells, ("slopes", "lags", "rates")).loglik()

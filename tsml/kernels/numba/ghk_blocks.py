@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import BITS, WIDTH
-from tsml.kernels.numba import factors
+from tsml.kernels.numba import factors, sorting
 from tsml.kernels.numba.factors import D_B, D_S, DENSITY, INVERSE, SQUARE, A, B, triangle_row
 from tsml.kernels.numba.lanes import (
     TILE,
@@ -58,7 +58,7 @@ def workspace(periods: int, precision: type) -> tuple:
 
 
 @kernel
-def _classify(lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, count: ndarray, kinds: ndarray) -> None:
+def _classify(lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, count: ndarray, keys: ndarray) -> None:
     for unit in range(len(order)):
         exacts = 0
         usual = True
@@ -67,16 +67,16 @@ def _classify(lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, co
             half_line = (lower[unit, t] == -np.inf) | (upper[unit, t] == np.inf)
             usual &= (exacts == j) if exact[unit, j] else half_line
             exacts += exact[unit, j]
-        kinds[unit] = (count[unit] - exacts) * (order.shape[1] + 1) + exacts if usual else -1
+        keys[unit] = (count[unit] - exacts) * (order.shape[1] + 1) + exacts if usual else -1
 
 
-def usual_units(lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, count: ndarray) -> tuple[ndarray, ...]:
-    """The units that this kernel takes, with alike ones together; and the others."""
-    kinds = np.empty(len(order), dtype=np.int16 if order.shape[1] < 180 else np.int64)  # NumPy sorts the first by radix
-    _classify(lower, upper, order, exact, count, kinds)
-    units = np.argsort(kinds, kind="stable")
-    others = int(np.count_nonzero(kinds < 0))
-    return (units[others:], units[:others]) if len(units) - others >= FEWEST_UNITS else (units[:0], units)
+def split(lower: ndarray, upper: ndarray, order: ndarray, exact: ndarray, count: ndarray) -> tuple[ndarray, ndarray]:
+    """(B, WIDTH) blocks of the units that this kernel takes, with alike ones together; and blocks of the others."""
+    keys = np.empty(len(order), dtype=np.int64)
+    _classify(lower, upper, order, exact, count, keys)
+    if np.count_nonzero(keys >= 0) < FEWEST_UNITS:
+        keys[:] = -1
+    return sorting.blocks(keys), sorting.blocks(np.where(keys < 0, 0, -1))
 
 
 @formula

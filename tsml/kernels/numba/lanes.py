@@ -55,11 +55,6 @@ def aligned_rows(count: int, precision: type = np.float64) -> np.ndarray:
     return raw[first : first + count * TILE].reshape(count, TILE)
 
 
-def in_blocks(units: np.ndarray) -> np.ndarray:
-    """(B, WIDTH) a unit for each lane. The last block repeats its last."""
-    return np.concatenate([units, units[-1:].repeat(-len(units) % WIDTH)]).reshape(-1, WIDTH)
-
-
 class _Lanes(Type):
     """Reals of one precision, or the mask that compares such."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,18 +24,24 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class Pass:
-    """A kernel with all its inputs."""
+    """A kernel with all its inputs. Each run reads what the memory of contiguous float64 cells then holds."""
 
     fill: Callable[..., None]  # fill(gradient, loglik, d_mean, d_upper, *d_shared) writes into arrays of zeros
     cells: Cells
     shared: tuple[str, ...]
+    optional_upper: bool = False  # whether the kernel skips a d_upper without rows
 
-    def derivatives(self, wanted: bool = True) -> Derivatives:
-        """Run it outside autograd."""
-        units = len(self.cells.mean)
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [tuple(getattr(self.cells, name).shape) for name in ("mean", *self.shared)]
+
+    def derivatives(self, wanted: bool = True, in_bounds: bool = True) -> Derivatives:
+        """Run it outside autograd, for the derivatives too if they are `wanted`; and for those `in_bounds` too."""
+        units, periods = self._shapes[0]
         rows = units if wanted else 0
-        fields = (getattr(self.cells, name) for name in ("mean", "upper", *self.shared))
-        loglik, mean, upper, *shared = np.zeros(units), *(np.zeros((rows, *like.shape[1:])) for like in fields)
+        loglik = np.zeros(units)
+        mean, *shared = [np.zeros((rows, *shape[1:])) for shape in self._shapes]
+        upper = np.zeros((rows if in_bounds or not self.optional_upper else 0, periods))
         self.fill(wanted, loglik, mean, upper, *shared)
         return Derivatives(loglik, mean, upper, dict(zip(self.shared, shared, strict=True)))
 
@@ -52,12 +59,12 @@ class Pass:
 class MixedPass:
     """A pass over `MixedCells.stacked`, with each unit's components added up."""
 
-    stacked: "AnyPass"
+    stacked: Callable[[], "AnyPass"]  # made anew for each run, since stacking copies the cells
     log_weights: np.ndarray  # (K,)
 
-    def derivatives(self, wanted: bool = True) -> Derivatives:
+    def derivatives(self, wanted: bool = True, in_bounds: bool = True) -> Derivatives:
         """As `Pass.derivatives`. Those in the shifts are (N, K, T), and those in the log-weights (N, K)."""
-        found = self.stacked.derivatives(wanted)
+        found = self.stacked().derivatives(wanted)
         joint = found.loglik.reshape(len(self.log_weights), -1) + self.log_weights[:, None]
         loglik = np.logaddexp.reduce(joint)
         if not wanted:

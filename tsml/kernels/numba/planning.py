@@ -18,18 +18,6 @@ _SOLVED, _USABLE = 1e-8, 1e-2  # squared lengths of the residual
 _EVALUATIONS = 100  # of the residual, before a unit keeps what it has
 
 
-def blocks(exact: ndarray, count: ndarray, fewest: int) -> ndarray:
-    """(B, WIDTH) the units with at least `fewest` intervals, alike ones together. A short block repeats its last."""
-    units = np.flatnonzero(count - exact >= fewest)
-    kinds = (count * (count.max(initial=0) + 1) + exact)[units]
-    by_kind = np.argsort(kinds, kind="stable")
-    _, firsts, sizes = np.unique(kinds[by_kind], return_index=True, return_counts=True)
-    lanes = [
-        first + np.arange(size + -size % WIDTH).clip(max=size - 1) for first, size in zip(firsts, sizes, strict=True)
-    ]
-    return units[by_kind[np.concatenate([np.zeros(0, dtype=int), *lanes])]].reshape(-1, WIDTH)
-
-
 def workspace(periods: int) -> tuple[ndarray, ...]:
     """Scratch for one thread: `cell` and three matrices."""
     return np.empty((_LAYERS, periods * WIDTH)), *np.empty((3, periods * periods, WIDTH))
@@ -226,8 +214,8 @@ def tilt_of(cell: ndarray, factor: ndarray, first: int, n: int, k: int) -> Real:
 
 @kernel
 def plan(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    covariance: ndarray, n_exact: ndarray, count: ndarray, members: ndarray, order: ndarray, tilt: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, covariance: ndarray, counts: ndarray, order: ndarray, tilt: ndarray,
 ) -> None:  # fmt: skip
     """For the blocks begin..end−1 of `members`, reorder the intervals, which follow the exact cells, and fill the tilt.
 
@@ -236,7 +224,7 @@ def plan(
     cell, factor, coupling, system = scratch
     for block in range(begin, end):
         units = members[block]
-        first, n = n_exact[units[0]], count[units[0]]
+        first, n = counts[0, units[0]], counts[0, units[0]] + counts[1, units[0]]
         gather(cell, factor, units, n, mean, lower, upper, pattern, covariance, order)
         reorder(cell, factor, order, units, first, n, 0, n)
         standardise(cell, factor, coupling, first, n)

@@ -13,7 +13,6 @@ from tsml.kernels.numba.lanes import (
     anywhere,
     formula,
     get,
-    in_blocks,
     kernel,
     load,
     put,
@@ -38,7 +37,7 @@ _D_MEAN, _D_UPPER, _D_LOADING, _D_VARIANCE, _LAYERS = range(10, 15)
 _MODE, _STRETCH, _PRECISION, _CENTRE, _LOGLIK, _EXPECTED, _DISPERSION = range(7)
 
 _SURE = 40.0  # an upper bound below which the chance is 1, and the hazard 0
-_NEGLIGIBLE = 1e-17  # of the integral
+_NEGLIGIBLE = 1e-16  # of the integral
 _HEADROOM = 200.0  # how far a log-weight may lie above the one that the sums are relative to
 
 
@@ -47,24 +46,6 @@ def workspace(periods: int, pairs: bool = False) -> tuple[ndarray, ...]:
     rows = 2 * periods + 1
     products = np.empty((periods * periods if pairs else 0, WIDTH))
     return np.empty((_LAYERS, rows * WIDTH)), np.empty((7, WIDTH)), np.empty((WIDTH, rows), dtype=np.int64), products
-
-
-@kernel
-def _count(exact: ndarray, censored: ndarray, counts: ndarray) -> None:
-    for unit in range(len(exact)):
-        intervals = exacts = 0
-        for t in range(exact.shape[1]):
-            intervals += censored[unit, t]
-            exacts += exact[unit, t]
-        counts[0, unit], counts[1, unit] = intervals, exacts
-
-
-def blocks(exact: ndarray, censored: ndarray) -> tuple[ndarray, ndarray]:
-    """The (2, N) numbers of intervals and of exact cells, and the (B, WIDTH) units."""
-    counts = np.empty((2, len(exact)), dtype=np.int64)
-    _count(exact, censored, counts)
-    units = np.argsort(counts[0].astype(np.uint16), kind="stable")  # by radix; any order would give the same results
-    return counts, in_blocks(units)
 
 
 @routine
@@ -76,7 +57,7 @@ def _gather(
     cell, effect, period, _ = scratch
     intervals = exacts = 0
     for lane in range(WIDTH):
-        intervals, exacts = max(intervals, counts[0, units[lane]]), max(exacts, counts[1, units[lane]])
+        intervals, exacts = max(intervals, counts[1, units[lane]]), max(exacts, counts[0, units[lane]])
     rows = intervals + exacts
     for j in range(rows):
         put(cell, _A, j, spread(-np.inf if j < intervals else 0.0))
@@ -88,7 +69,7 @@ def _gather(
         unit = unsigned(units[lane])
         g = unsigned(pattern[unit])
         next_interval, next_exact = 0, intervals
-        left = counts[0, unit] + counts[1, unit]
+        left = counts[1, unit] + counts[0, unit]
         for t in range(mean.shape[1]):
             if left == 0:
                 break
@@ -103,7 +84,7 @@ def _gather(
             cell[_SLOPE, place], cell[_SCALE, place] = loading[g, t], variance[g, t]
             cell[_SPAN, place] = upper[unit, t] - lower[unit, t]
             period[lane, j] = t
-        effect[_LOGLIK, lane] = counts[1, unit] * LOG_DENSITY
+        effect[_LOGLIK, lane] = counts[0, unit] * LOG_DENSITY
     for j in range(intervals):
         a, b = get(cell, _A, j), get(cell, _B, j)
         upright = b < np.inf
@@ -152,8 +133,8 @@ def _find_modes(cell: ndarray, effect: ndarray, intervals: int) -> None:
 
 @kernel
 def adapt(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray, members: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray,
     mode: ndarray, scale: ndarray,
 ) -> None:  # fmt: skip
     """For the blocks begin..end−1, the mode of each unit's z, and one over the root of the curvature there."""
@@ -314,8 +295,8 @@ def _write_hessian(scratch: tuple, lane: int, own: int, intervals: int, rows: in
 
 @kernel
 def evaluate(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray, members: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray,
     mode: ndarray, scale: ndarray, rule: ndarray, adaptive: bool, hessians: ndarray, gradient: bool, loglik: ndarray,
     d_mean: ndarray, d_upper: ndarray, d_loading: ndarray, d_variance: ndarray,
 ) -> None:  # fmt: skip
@@ -334,7 +315,7 @@ def evaluate(
         closed_form = load(effect, _LOGLIK, 0) - 0.5 * log(precision)
         for lane in range(WIDTH):
             effect[_MODE, lane], effect[_STRETCH, lane] = mode[units[lane]], scale[units[lane]]
-            cell[_D_MEAN, lane] = adaptive and counts[0, units[lane]] == 0
+            cell[_D_MEAN, lane] = adaptive and counts[1, units[lane]] == 0
         gaussian = get(cell, _D_MEAN, 0) > 0.0  # the lanes that need no nodes
         if intervals or not adaptive:
             _integrate(scratch, intervals, rule, gradient)
@@ -346,11 +327,13 @@ def evaluate(
         for lane in range(WIDTH):
             unit = unsigned(units[lane])
             loglik[unit] = effect[_LOGLIK, lane]
-            own, exacts = counts[0, unit], counts[1, unit]
+            own, exacts = counts[1, unit], counts[0, unit]
             for row in range(own + exacts if gradient else 0):
                 j = row if row < own else row - own + intervals
                 t, place = unsigned(period[lane, j]), unsigned(j * WIDTH + lane)
-                d_mean[unit, t], d_upper[unit, t] = cell[_D_MEAN, place], cell[_D_UPPER, place]
+                d_mean[unit, t] = cell[_D_MEAN, place]
+                if len(d_upper):
+                    d_upper[unit, t] = cell[_D_UPPER, place]
                 d_loading[unit, t], d_variance[unit, t] = cell[_D_LOADING, place], cell[_D_VARIANCE, place]
             if len(hessians):
                 _write_hessian(scratch, lane, own, intervals, intervals + exacts, hessians[unit])

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from tsml.kernels.cells import Cells, LogisticCells, StudentFactorCells, StudentFullCells
 from tsml.kernels.constants import WIDTH
-from tsml.kernels.numba import logistic, scale, student_planning
+from tsml.kernels.numba import logistic, scale, sorting, student_planning
 from tsml.kernels.numba import student_ghk as ghk
 from tsml.kernels.numba import student_quadrature as quadrature
-from tsml.kernels.numba.calls import plan_blocks, run, run_blocks
-from tsml.kernels.numba.lanes import in_blocks
+from tsml.kernels.numba.calls import launch, launch_blocks, plan_blocks
 from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import LogisticPlan, StudentGHKPlan, StudentQuadraturePlan
 
@@ -46,6 +45,11 @@ def _tail(cells: StudentFullCells | StudentFactorCells) -> float:
     return float(cells.tail.detach()[0, 0])
 
 
+def _tail_and_table(cells: StudentFullCells | StudentFactorCells) -> tuple[float, np.ndarray]:
+    tail = _tail(cells)
+    return tail, scale.stirling_table(tail, cells.mean.shape[1])
+
+
 def prior_scales(units: int) -> np.ndarray:
     """(N, 3) a plan's `scales` that leave the nodes where the exact cells put them."""
     return np.tile([0.0, 1.0, 0.0], (units, 1))
@@ -61,13 +65,13 @@ def student_arrange(cells: StudentFullCells, exact: Tensor, censored: Tensor) ->
 
 
 def student_ghk_pass(cells: StudentFullCells, plan: StudentGHKPlan, draws: int) -> Pass:
-    tail = _tail(cells)
-    inputs = (
-        cells.covariance, tail, scale.stirling_table(tail, cells.mean.shape[1]), plan.order, plan.exact, plan.count,
-        plan.tilt, plan.drift, plan.scales, plan.points, plan.shifts, draws,
-    )  # fmt: skip
-    members = in_blocks(np.arange(len(cells.mean)))
-    fill = partial(run_blocks, ghk.evaluate, ghk.workspace, draws, members, cells, *inputs)
+    members = sorting.blocks(np.zeros(len(cells.mean), dtype=np.int64))
+    planned = (plan.order, plan.exact, plan.count, plan.tilt, plan.drift, plan.scales, plan.points, plan.shifts, draws)
+
+    def fill(*outputs: object) -> None:
+        inputs = (cells.covariance, *_tail_and_table(cells), *planned)
+        launch_blocks(ghk.evaluate, ghk.workspace, draws, members, cells, *inputs)(*outputs)
+
     return Pass(fill, cells, ("covariance", "tail"))
 
 
@@ -80,25 +84,25 @@ def student_adapt(cells: StudentFactorCells, exact: Tensor, censored: Tensor) ->
     own = _on_cpu(cells)
     outputs = (prior_scales(len(exact)), np.tile([0.0, 0.0, 1.0], (len(exact), 1)))
     inputs = (own.loading, own.variance, _tail(own), exact.cpu(), censored.cpu())
-    run(quadrature.adapt, quadrature.workspace, 30, own, *inputs, *outputs)
+    launch(quadrature.adapt, quadrature.workspace, 30, own, *inputs)(*outputs)
     return _beside(cells.mean, *outputs)
 
 
 def student_quadrature_pass(
     cells: StudentFactorCells, plan: StudentQuadraturePlan, scale_rule: Tensor, effect_rule: Tensor
 ) -> Pass:
-    tail = _tail(cells)
     points = scale_rule.shape[1]
     scales = _in_lanes(scale_rule)
-    # One node at zero is no integral, and would waste all other lanes.
-    effects = _in_lanes(effect_rule) if cells.loading.any() or effect_rule.shape[1] > 1 else np.empty((2, 0))
-    nodes = points * effects.shape[1] or scales.shape[1]
-    inputs = (
-        cells.loading, cells.variance, tail, scale.stirling_table(tail, cells.mean.shape[1]), plan.exact,
-        plan.censored, plan.scales, plan.effects, scales, points, effects,
-    )  # fmt: skip
-    workspace = partial(quadrature.workspace, scales=scales.shape[1], nodes=nodes)
-    fill = partial(run, quadrature.evaluate, workspace, nodes / 3, cells, *inputs)
+
+    def fill(*outputs: object) -> None:
+        # One node at zero is no integral, and would waste all other lanes.
+        effects = _in_lanes(effect_rule) if cells.loading.any() or effect_rule.shape[1] > 1 else np.empty((2, 0))
+        nodes = points * effects.shape[1] or scales.shape[1]
+        planned = (plan.exact, plan.censored, plan.scales, plan.effects, scales, points, effects)
+        inputs = (cells.loading, cells.variance, *_tail_and_table(cells), *planned)
+        workspace = partial(quadrature.workspace, scales=scales.shape[1], nodes=nodes)
+        launch(quadrature.evaluate, workspace, nodes / 3, cells, *inputs)(*outputs)
+
     return Pass(fill, cells, ("loading", "variance", "tail"))
 
 
@@ -113,7 +117,7 @@ def logistic_adapt(cells: LogisticCells) -> LogisticPlan:
     own = _on_cpu(cells)
     units, size = len(cells.mean), cells.loadings.shape[-1]
     outputs = (np.zeros((units, size)), np.tile(np.eye(size), (units, 1, 1)))
-    run(logistic.adapt, partial(logistic.planning_workspace, effects=size), 20, own, own.loadings, *outputs)
+    launch(logistic.adapt, partial(logistic.planning_workspace, effects=size), 20, own, own.loadings)(*outputs)
     return LogisticPlan(*_beside(cells.mean, *outputs))
 
 
@@ -121,5 +125,5 @@ def logistic_integral(cells: LogisticCells, plan: LogisticPlan, rule: Tensor) ->
     padded = _in_lanes(rule)
     nodes = padded.shape[1]
     workspace = partial(logistic.workspace, effects=len(rule) - 1, nodes=nodes)
-    fill = partial(run, logistic.evaluate, workspace, nodes / 5, cells, cells.loadings, plan.mode, plan.root, padded)
+    fill = launch(logistic.evaluate, workspace, nodes / 5, cells, cells.loadings, plan.mode, plan.root, padded)
     return Pass(fill, cells, ("loadings",)).loglik()

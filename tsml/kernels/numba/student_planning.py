@@ -103,15 +103,15 @@ def _bracket_mode(
 
 @kernel
 def plan(
-    begin: int, end: int, scratch: tuple, mean: ndarray, lower: ndarray, upper: ndarray, pattern: ndarray,
-    covariance: ndarray, n_exact: ndarray, count: ndarray, members: ndarray, order: ndarray, tail: float,
-    tilt: ndarray, drift: ndarray, scales: ndarray,
+    begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
+    pattern: ndarray, covariance: ndarray, counts: ndarray, order: ndarray, tail: float, tilt: ndarray, drift: ndarray,
+    scales: ndarray,
 ) -> None:  # fmt: skip
     """Reorder each unit's intervals, and fill its tilt, drift and scales. Any of these leaves the draws unbiased."""
     rows, cell, factor, coupling, system = scratch
     for block in range(begin, end):
         units = members[block]
-        first, n = n_exact[units[0]], count[units[0]]
+        first, n = counts[0, units[0]], counts[0, units[0]] + counts[1, units[0]]
         d = n - first
         gather(cell, factor, units, n, mean, lower, upper, pattern, covariance, order)
         reorder(cell, factor, order, units, first, n, 0, first)
