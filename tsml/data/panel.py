@@ -131,7 +131,9 @@ class Panel:
         period = self._columns.table.period
         if period is None:
             raise SpecificationError("These errors or lags need the order of a unit's rows. Name its column in `time`.")
-        return period[self._rows] + np.cumsum(np.diff(self._rows, prepend=-1) == 0, axis=-1)
+        periods = period[self._rows]
+        periods[..., 1:] += (self._rows[..., 1:] == self._rows[..., :-1]).cumsum(-1)
+        return periods
 
     @cached_property
     def time(self) -> Tensor:
@@ -147,8 +149,8 @@ class Panel:
     def gaps(self) -> tuple[np.ndarray, Tensor]:
         """The distinct absolute distances in increasing order, and each pair's (..., T, T) index in them."""
         gap = np.abs(self.periods[..., :, None] - self.periods[..., None, :])
-        distinct = np.flatnonzero(np.bincount(gap.ravel())) if gap.max() < 100_000 else np.unique(gap)
-        return distinct, self.tensor(np.searchsorted(distinct, gap))
+        distinct = np.bincount(gap.ravel()).nonzero()[0] if gap.max() < 100_000 else np.unique(gap)
+        return distinct, self.tensor(distinct.searchsorted(gap))
 
     @cached_property
     def mask(self) -> Tensor:

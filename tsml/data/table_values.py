@@ -169,7 +169,7 @@ def label_codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def is_known(values: pd.Series) -> np.ndarray:
     """(n,) whether each cell holds a value, not a missing mark."""
     values = plain(values)
-    return ~np.isnan(values.to_numpy()) if is_numeric(values) else factorize(values)[0] >= 0
+    return ~np.isnan(values.values) if is_numeric(values) else factorize(values)[0] >= 0
 
 
 def _read_cell(cell: object) -> float | None:
@@ -215,7 +215,7 @@ def to_numbers(values: pd.Series, name: str, where: RowNamer) -> np.ndarray:
     """(n,) float64 with NaN where missing. A word is an error that gives the column's `name` and its row."""
     values = plain(values)
     if is_numeric(values):
-        return values.to_numpy(dtype=np.float64, copy=True)
+        return values.values.astype(np.float64)
     if values.dtype.kind in "Mmc" or isinstance(values.dtype, pd.PeriodDtype):
         kind = "complex numbers" if values.dtype.kind == "c" else "dates or durations"
         raise DataError(f"{name!r} holds {kind}. Convert it to plain numbers, or write C({name}) for dummies.")

@@ -248,11 +248,12 @@ def standard_deviations(module: nn.Module) -> dict[str, Tensor]:
         Differentiable scalars, by names such as effect_sd.
     """
     own = Parameters(module)
-    return {
-        record.sd_name: torch.where(value > 0, root(value), 0)
-        for record, value, hidden in zip(own.records, own.natural(), own.hidden, strict=True)
-        if record.sd_name and not hidden
-    }
+    if not own.names:
+        return {}
+    hidden = own.hidden
+    values = torch.cat([value.reshape(-1) for value in own.declared()])
+    deviations = torch.where(values > 0, root(values), 0)
+    return {record.sd_name: deviations[k] for k, record in enumerate(own.records) if record.sd_name and not hidden[k]}
 
 
 def cholesky(covariance: Tensor) -> Tensor:

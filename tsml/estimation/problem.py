@@ -52,7 +52,7 @@ class Space:
         points = []
         for start in starts:
             parameters.assign(start.values, what="start")
-            points.append(StartingPoint(parameters.raw, np.isin(parameters.names, start.hold)))
+            points.append(StartingPoint(parameters.raw, np.array([name in start.hold for name in parameters.names])))
             parameters.raw = origin
         return cls(
             free=~held,

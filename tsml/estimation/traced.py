@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,9 +52,9 @@ class TracedObjective(Objective):
     @torch.no_grad()
     def _record(self) -> list[TracedBatch] | None:
         model = self.model
-        record = partial(TracedBatch, model, self.parameters, form=self.simulator.form, linear=self.linear)
+        settings = (self.simulator.form, self.linear, np.zeros((2, max(batch.rows.size for batch in self.batches))))
         try:
-            traced = [record(batch) for batch in self.batches]
+            traced = [TracedBatch(model, self.parameters, batch, *settings) for batch in self.batches]
         except ZeroDivisionError:  # a user's module may do anything; if the fault is its own, autograd meets it too
             return None
         if is_built_in(model):

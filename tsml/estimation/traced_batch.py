@@ -4,7 +4,6 @@ In a small fit those cost several times as much as the kernels. Here the chain r
 every unit's scores for the price of their sum.
 """
 
-
 import numpy as np
 import torch
 from numpy import ndarray
@@ -62,12 +61,15 @@ class TracedBatch:
         batch: The units.
         form: The kind of cells.
         linear: Where the coefficients of the index are among the parameters.
+        buffers: (2, at least N · T) memory for its means, which batches that take turns may share.
 
     Attributes:
-        cells: At the point of the last `move_to`, which overwrites their memory.
+        cells: Valid from a `move_to` until the next one of any batch with these buffers.
     """
 
-    def __init__(self, model: Model, parameters: Parameters, batch: Batch, form: type[Cells], linear: slice) -> None:
+    def __init__(
+        self, model: Model, parameters: Parameters, batch: Batch, form: type[Cells], linear: slice, buffers: ndarray
+    ) -> None:
         self.batch = batch
         self._linear = linear
         self._held = dict(model.index.declarations["coefficients"].held)
@@ -87,8 +89,8 @@ class TracedBatch:
         columns = (bridge.array(own) for _, own in pieces.terms)
         self._terms = list(zip(map(self._matrices, weights), columns, strict=True))
         self._propagation = None if propagation is None else self._matrices(propagation)
-        self._mean = np.zeros(self._offset.shape)
-        self._impulse = self._mean if propagation is None else np.zeros(self._offset.shape)  # before latent lags
+        self._mean, impulse = (own[: self._offset.size].reshape(self._offset.shape) for own in buffers)
+        self._impulse = self._mean if propagation is None else impulse  # the mean before latent lags carry it on
         self._fields: dict[str, _Shared] = {}  # by their names in `Derivatives`
         self.cells = self._on_buffers(pieces.cells)
 
@@ -148,7 +150,7 @@ class TracedBatch:
         d_impulse = found.mean
         if self._propagation is not None:
             self._propagation.add_scores(found.mean, self._impulse, units, scores)
-            d_impulse = np.zeros(self._mean.shape)
+            d_impulse = np.empty(self._mean.shape)
             transposed = self._propagation.values.swapaxes(1, 2).copy()
             chain.products(transposed, self._pattern, found.mean, self._lengths, False, d_impulse)
         for weights, columns in self._terms:

@@ -18,7 +18,7 @@ from tsml.errors.base import ErrorStructure, ErrorSum, Independent, OneEffect, e
 from tsml.errors.distributions import Student, has_one_effect, mixtures, refuse_impossible
 from tsml.errors.effects import RandomEffect, RandomSlope
 from tsml.errors.transitory import AR1, IID, Heteroskedastic, Unstructured
-from tsml.exceptions import SpecificationError, TsmlWarning
+from tsml.exceptions import TsmlWarning
 from tsml.kernels.torch.standard import LOGISTIC, NORMAL
 from tsml.lags.base import LagSum
 from tsml.likelihood.expectations import RowDistribution
@@ -26,6 +26,7 @@ from tsml.likelihood.index import Index, LinearIndex
 from tsml.likelihood.latent import Latent, apply
 from tsml.likelihood.model import Model
 from tsml.likelihood.panel_layout import PanelLayout
+from tsml.likelihood.probing import probe
 from tsml.likelihood.shapes import Mixture
 from tsml.likelihood.side_equations import FirstError, SideDisturbances
 from tsml.simulators import choice
@@ -367,23 +368,11 @@ class PanelLikelihood(Model):
         other.probe()
         return other
 
-    @torch.no_grad()
     def probe(self) -> None:
-        """Run each module once: that checks its shape, and shows the sample which columns tell units apart."""
+        """Refuse units that are too long, and run the modules once."""
         if self.order or not self.has_factor_form:
             self.refuse_long_units()
-        panel = self.data.batch(np.array([0, self.data.lengths.argmax()]), self.like).panel.head(50)
-        wanted = (*panel.shape, panel.shape[-1])
-        outputs: list[tuple[nn.Module, Tensor]] = [(part, part.covariance(panel)) for part in self.errors.terms()]
-        outputs += [(part, part.weights(panel)) for part in self.layout.main.lags.to(self.like).terms()]
-        for part, output in outputs:
-            shape = tuple(output.shape) if isinstance(output, Tensor) else None
-            pairs = zip((shape or ())[::-1], wanted[::-1], strict=False)
-            if shape is None or len(shape) > 3 or any(size not in (1, needed) for size, needed in pairs):
-                raise SpecificationError(
-                    f"{type(part).__name__} gave {shape or type(output).__name__} for a panel of shape {panel.shape}. "
-                    f"It must give a tensor that broadcasts to {wanted}."
-                )
+        probe(self.data, self.errors, self.layout.main.lags, self.like)
 
     @torch.no_grad()
     def paths(self, batch: Batch, ahead: Tensor, draws: int, seed: int) -> Paths:

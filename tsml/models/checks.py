@@ -12,7 +12,7 @@ from tsml.data.collinearity import dependencies
 from tsml.data.panel import MAIN, Panel
 from tsml.data.separation import separation
 from tsml.errors.effects import RandomEffect
-from tsml.errors.transitory import IID
+from tsml.errors.transitory import AR1, IID
 from tsml.exceptions import DataError, SpecificationError
 from tsml.lags.standard import DecayingLag
 from tsml.likelihood.index import LinearIndex
@@ -22,6 +22,7 @@ from tsml.support.parameters import Parameters
 from tsml.tracing.jacobian import jacobian
 
 _ENOUGH_ENTRIES = 20_000  # of covariances, to show that parameters are identified
+_SOME_ROWS = 10_000
 
 
 def check_panel(model: PanelLikelihood) -> list[str]:
@@ -54,10 +55,17 @@ def check_panel(model: PanelLikelihood) -> list[str]:
 
 
 def _plainly_identified(model: PanelLikelihood, parameters: Parameters) -> bool:
-    """Whether the errors are the usual noise, and perhaps the usual effect, on a scale that is known."""
+    """Whether the errors are the usual noise or AR(1), and perhaps the usual effect, on a scale that is known."""
     kinds = [type(part) for part in model.errors.terms()]
-    if len(parameters.names) != len(kinds) or not (model.outcome.has_scale or parameters.hidden.any()):
+    if model.sides or model.first_error or len(parameters.names) != len(kinds) + (AR1 in kinds):
         return False
+    if not (model.outcome.has_scale or parameters.hidden.any()):
+        return False
+    if kinds in ([AR1], [RandomEffect, AR1]):  # three periods in a row show the variance and two covariances
+        table, rows = model.data.table, model.data.rows[model.data.role >= MAIN]
+        assert table.period is not None
+        unit, period = table.unit[rows[:_SOME_ROWS]], table.period[rows[:_SOME_ROWS]]
+        return bool(((unit[2:] == unit[:-2]) & (period[2:] == period[:-2] + 2)).any())
     repeated = (model.data.role >= MAIN).sum() > len(model.data.starts)
     return kinds == [IID] or (kinds == [RandomEffect, IID] and bool(repeated))
 

@@ -1,6 +1,7 @@
 """Starting values for a panel model, from a pooled censored regression."""
 
 import copy
+import itertools
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -108,7 +109,8 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
     lower, upper = (end.cpu().double().numpy() - sample.offset[rows] for end in bounds)
     names = model.layout.names
     design = observed_design(model)
-    held = np.isin(names, np.array(parameters.names)[parameters.held])
+    fixed = set(itertools.compress(parameters.names, parameters.held))
+    held = np.array([name in fixed for name in names], dtype=bool)
     if held.any():
         known = design[:, held] @ np.array([values[name] for name in np.array(names)[held]])
         lower, upper = lower - known, upper - known
@@ -122,7 +124,7 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
     static = pooled(names, design, lower, upper, model.outcome.has_scale, root)
     lags = _lag_columns(model, static)
     if not lags:
-        return [_start(model, units, static, {})]
+        return [_start(model, values, units, static, {})]
     names = [*names, *lags]
     design = np.column_stack([design, *lags.values()])
     root = _independent_root(model, names, design)
@@ -135,8 +137,11 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
         if not (is_held or record.sd_name)
     }
     if not shape:
-        return [_start(model, units, dynamic, {})]
-    return [_start(model, units, dynamic, shape), _start(model, units, static, dict.fromkeys(lags, 0.0))]
+        return [_start(model, values, units, dynamic, {})]
+    return [
+        _start(model, values, units, dynamic, shape),
+        _start(model, values, units, static, dict.fromkeys(lags, 0.0)),
+    ]
 
 
 def _independent_root(model: PanelLikelihood, names: list[str], design: np.ndarray) -> np.ndarray:
@@ -197,9 +202,12 @@ def _effect_share(model: PanelLikelihood, residuals: np.ndarray) -> float:
     return float(np.clip(covariance / max(squares.sum() / counts.sum(), 1e-300), 0.15, 0.9))
 
 
-def _start(model: PanelLikelihood, units: int, fit: Pooled, hold: dict[str, float]) -> Start:
-    """Split the residual variance between effect and noise, and put the coefficients on that scale."""
-    sample, values = model.data, Parameters(model).values()
+def _start(model: PanelLikelihood, values: dict[str, float], units: int, fit: Pooled, hold: dict[str, float]) -> Start:
+    """Split the residual variance between effect and noise, and put the coefficients on that scale.
+
+    `values` are the model's present ones.
+    """
+    sample = model.data
     panel = sample.row_panel(model.like, limit=2_000)
     sizes = {persistent: float(model.covariance(panel, persistent).mean()) for persistent in (True, False)}
     sizes[False] *= _LOGISTIC_VARIANCE if model.logistic else 1

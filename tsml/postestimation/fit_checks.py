@@ -3,11 +3,15 @@
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtr
+from torch import Tensor
 
 from tsml.data.panel import MAIN
 from tsml.exceptions import SpecificationError
+from tsml.kernels.constants import DENSITY
 from tsml.likelihood.model import Model
 from tsml.likelihood.panel import PanelLikelihood
+from tsml.outcomes.continuous import Censored
 from tsml.postestimation.estimand import Points, visit
 from tsml.postestimation.future import refuse_outcome_in_formula
 from tsml.postestimation.prediction import by_row
@@ -45,6 +49,19 @@ def censoring(model: Model, seed: int, points: Points) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(labels, name=table.time_name)).clip(0, 1)
 
 
+def _expected(model: Model, mean: Tensor, spread: Tensor, rule: np.ndarray) -> np.ndarray:
+    """(n, m) the observed outcomes' means. Every fit asks, so a panel's normal Tobit takes a short way."""
+    if not (isinstance(model, PanelLikelihood) and type(model.outcome) is Censored and not model.shape_draws):
+        return model.expect("observed", mean, spread, model.tensor(rule)).cpu().numpy()
+    centre, deviation = (part.cpu().double().numpy() for part in (mean, spread))
+    expected = centre.copy()
+    for side, limit in [(1, rule[:, :1]), (-1, rule[:, 1:])]:  # each limit adds its mean excess over y*
+        if np.isfinite(limit).any():
+            z = (side * (limit - centre) / deviation).clip(min=-30)
+            expected += side * deviation * (z * ndtr(z) + DENSITY * np.exp(-0.5 * np.minimum(z, 30) ** 2))
+    return expected
+
+
 @torch.no_grad()
 def misfit(model: Model) -> list[str]:
     """A note for each outcome whose predicted mean is far from the data's, in size and beyond chance."""
@@ -70,8 +87,8 @@ def misfit(model: Model) -> list[str]:
             mean = latent.outcomes(latent.index + errors, model.rule(batch), batch.value, drawn)[0]
             spread = 1e-6 * spread
         mean, spread = (by_row(part, batch, batch.present) for part in (mean, spread))
-        parts.append(model.expect("observed", mean, spread, model.tensor(sample.rule[batch.rows[batch.present]])))
-    predicted = torch.cat(parts).cpu().numpy()
+        parts.append(_expected(model, mean, spread, sample.rule[batch.rows[batch.present]]))
+    predicted = np.concatenate(parts)
     if not model.outcome.has_intercept:
         recorded = np.append(model.outcome.scores, np.nan)[np.nan_to_num(recorded, nan=-1).astype(int)]
     notes = []

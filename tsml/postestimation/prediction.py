@@ -41,7 +41,8 @@ def latent_given(model: Model, batch: Batch, effect: str) -> Latent:
 
 def by_row(cells: Tensor, batch: Batch, rows: np.ndarray) -> Tensor:
     """(..., n, M) from (..., N, C), for the rows in the (N, T) mask."""
-    return cells.unflatten(-1, (rows.shape[1], -1))[..., batch.panel.tensor(rows), :]
+    by_period = cells.unflatten(-1, (rows.shape[1], -1)).flatten(-3, -2)
+    return by_period.index_select(-2, batch.panel.tensor(np.flatnonzero(rows)))
 
 
 def predictable(model: Model) -> np.ndarray:

@@ -143,7 +143,7 @@ class Parameters:
     """
 
     def __init__(self, module: nn.Module) -> None:
-        owners = [part for part in module.modules() if isinstance(part, Component)]
+        owners = [part for part in submodules(module) if isinstance(part, Component)]
         self._slots = [(owner, key) for owner in owners for key in owner.declarations]
         labels = [owner.labels(key) for owner, key in self._slots]
         self.names = [label for own in labels for label in own]
@@ -238,6 +238,11 @@ class Parameters:
         tensors = self.tensors
         if not tensors:
             return
+        if tensors[0].is_cpu and tensors[0].dtype is torch.float64:  # where NumPy writes several times faster
+            for _, tensor, span in self.spans():
+                tensor.detach().numpy().flat = vector[span]
+                torch.autograd.graph.increment_version(tensor)  # so that a stale graph still fails loudly
+            return
         pieces = upload(vector, tensors[0].device).split_with_sizes([tensor.numel() for tensor in tensors])
         with torch.no_grad():
             for tensor, piece in zip(tensors, pieces, strict=True):
@@ -287,8 +292,8 @@ class Parameters:
             names = self.names[span]
             if given.keys().isdisjoint(names):
                 continue
-            natural = torch.from_numpy(np.array([current[name] for name in names]))
-            raw[span] = declaration.domain.unconstrain(natural).numpy()
+            natural = np.array([current[name] for name in names])
+            raw[span] = declaration.domain.unconstrain(torch.from_numpy(natural)).numpy()
             if not np.isfinite(raw[span]).all():
                 shown = ", ".join(f"{name} = {current[name]:g}" for name in names)
                 raise SpecificationError(f"In {what}, {shown} must be {declaration.domain.text}.")
@@ -356,6 +361,24 @@ class Parameters:
             except (TypeError, ValueError):
                 raise SpecificationError(f"In {what}, {name} must be a number, not {value!r}.") from None
         return given
+
+
+def submodules(module: nn.Module) -> list[nn.Module]:
+    """As `module.modules()`, which is slow since it builds every one's name.
+
+    Args:
+        module: Any.
+
+    Returns:
+        It and all below it, depth first, each once.
+    """
+    found: dict[int, nn.Module] = {}
+    waiting: list[nn.Module | None] = [module]
+    while waiting:
+        if (part := waiting.pop()) is not None and id(part) not in found:
+            found[id(part)] = part
+            waiting.extend(reversed(part._modules.values()))
+    return list(found.values())
 
 
 def flatten(tensors: Iterable[Tensor]) -> np.ndarray:

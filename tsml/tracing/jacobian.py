@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from tsml.support.parameters import Parameters
+from tsml.support.parameters import Parameters, submodules
 from tsml.tracing.operations import recording
 from tsml.tracing.symbol import numbers_of
 from tsml.tracing.tape import Untraceable
@@ -17,7 +17,7 @@ _BUDGET = 100_000  # entries of tensors
 
 def is_built_in(module: nn.Module) -> bool:
     """Whether it has no part of a user's. The tests show that a tape follows tsml's own; others must be checked."""
-    return all(type(part).__module__.startswith(("tsml.", "torch.nn.")) for part in module.modules())
+    return all(type(part).__module__.startswith(("tsml.", "torch.nn.")) for part in submodules(module))
 
 
 @torch.no_grad()

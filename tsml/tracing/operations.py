@@ -74,6 +74,7 @@ for _operation, _plain, _swapped in [
     (code.MULTIPLY, "mul __mul__ __rmul__ __and__ __rand__ logical_and", ""),
     (code.DIVIDE, "div true_divide __truediv__", "__rtruediv__ __rdiv__"),
     (code.POWER, "pow __pow__", "__rpow__"),
+    (code.MAXIMUM, "clamp_min", ""),
     (code.LESS, "lt __lt__", "gt __gt__"),
     (code.EQUAL, "eq __eq__", ""),
 ]:
@@ -94,8 +95,7 @@ _FORMULAS: dict[str, Callable[..., Symbol]] = {
     "logical_or __or__ __ror__": lambda x, y: ~(~x & ~y),
     "le __le__": lambda x, y: (x < y) | (x == y),
     "ge __ge__": lambda x, y: (x > y) | (x == y),
-    "clamp_min": lambda x, min: torch.where(x < min, min, x),
-    "clamp_max": lambda x, max: torch.where(x > max, max, x),
+    "clamp_max": lambda x, max: -(-x).clamp_min(-max),
     "masked_fill": lambda x, mask, value: torch.where(mask, value, x),
     "outer": lambda x, y: x[:, None] * y,
     "dot": lambda x, y: (x * y).sum(),
@@ -129,7 +129,7 @@ def _where(tape: Tape, first: Operand, second: Operand, other: Operand) -> Symbo
     yes, no = numbers_of(tape, input), numbers_of(tape, other)
     if isinstance(condition, Tensor):
         return Symbol(tape, np.where(condition.numpy(), yes, no))
-    kept = tape.record(code.KEEP, condition.numbers, yes), tape.record(code.KEEP, (~condition).numbers, no)
+    kept = tape.record(code.KEEP, condition.numbers, yes), tape.record(code.DROP, condition.numbers, no)
     return Symbol(tape, tape.record(code.ADD, *kept))
 
 

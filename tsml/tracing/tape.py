@@ -13,13 +13,14 @@ from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba.lanes import formula, kernel, load, spread, store, where
 from tsml.kernels.numba.special import Real
 
-# KEEP(a, b) is b where a is not zero, and otherwise 0. LESS and EQUAL give 1 or 0. Those from EXP on ignore b.
-CONSTANT, INPUT, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, KEEP, LESS, EQUAL = range(10)
-EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SIN, COS = range(10, 18)
+# KEEP(a, b) is b where a is not zero, and otherwise 0; DROP is the reverse. LESS and EQUAL give 1 or 0. Those from EXP
+# on ignore b.
+CONSTANT, INPUT, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MAXIMUM, KEEP, DROP, LESS, EQUAL = range(12)
+EXP, EXPM1, LOG, LOG1P, SQRT, TANH, SIN, COS = range(12, 20)
 ZERO, ONE = 0, 1  # the numbers of these constants; torch pads with the first
 
-_MOST_INSTRUCTIONS = 2**16  # times sets of lanes; with more, autograd's tensors are as fast
-_HASH_BITS = 17
+_MOST_INSTRUCTIONS = 2**15  # times sets of lanes; with more, autograd's tensors are as fast
+_HASH_BITS = 16
 _LOW = 2**32 - 1
 
 
@@ -73,8 +74,10 @@ def _apply(operation: int, a: float, b: float) -> tuple[float, float, float]:
     if operation == POWER:
         value = math.pow(a, b)
         return value, b * math.pow(a, b - 1.0) if b != 0 else 0.0, value * math.log(a) if a != 0 else 0.0
-    if operation == KEEP:
-        return (b, 0.0, 1.0) if a != 0 else (0.0, 0.0, 0.0)
+    if operation == MAXIMUM:
+        return (b, 0.0, 1.0) if a < b else (a, 1.0, 0.0)
+    if operation <= DROP:
+        return (b, 0.0, 1.0) if (a != 0) == (operation == KEEP) else (0.0, 0.0, 0.0)
     if operation <= EQUAL:
         return 1.0 if (a < b if operation == LESS else a == b) else 0.0, 0.0, 0.0
     if operation <= EXPM1:
@@ -129,7 +132,7 @@ class Tape:
         capacity = _MOST_INSTRUCTIONS * WIDTH // self._width
         self._operations = np.empty(capacity, dtype=np.int8)
         self._operands = np.empty(capacity, dtype=np.int64)
-        self._table = np.zeros(2**_HASH_BITS, dtype=np.int32)
+        self._table = np.zeros(2**_HASH_BITS, dtype=np.uint16)
         self._size = 0
         self._budget = budget
         self.constants(np.array([0.0, 1.0]))
@@ -144,11 +147,13 @@ class Tape:
 
     def constants(self, values: ndarray | float) -> ndarray:
         """The numbers of these constants, in their shape."""
+        if isinstance(values, int | float) and values in (0, 1):
+            return np.array(ONE if values else ZERO)
         return self._add(CONSTANT, np.array(values, dtype=np.float64, order="C").view(np.int64))
 
     def record(self, operation: int, a: ndarray, b: ndarray | int = ZERO) -> ndarray:
         """The numbers of the operation on the instructions `a` and `b`, which broadcast."""
-        self._budget -= np.broadcast(a, b).size
+        self._budget -= np.broadcast(a, b).size  # before any memory is taken for them
         if self._budget < 0:
             raise Untraceable("too many entries")
         return self._add(operation, np.asarray(np.add(a << 32, b, order="C")))

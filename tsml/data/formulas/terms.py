@@ -50,7 +50,8 @@ def evaluate(expression: str, table: Table) -> pd.Series:
     evaluator = Evaluator(table)
     values = evaluator.column(factor.tree)
     if isinstance(factor.tree, ast.Name):
-        return interpret(values, factor.name, table.describe_row).rename(factor.name)
+        values = interpret(values, factor.name, table.describe_row)
+        return values if values.name == factor.name else values.rename(factor.name)
     if is_numeric(values):
         # Otherwise log(−1) would be dropped as if it were missing.
         _refuse_undefined(factor, values.isna().to_numpy() & evaluator.known(factor.tree), "undefined", evaluator)

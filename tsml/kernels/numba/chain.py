@@ -1,6 +1,6 @@
 """The chain rule from a kernel's derivatives to each unit's scores, and the products that make its mean.
 
-Units of one pattern share a matrix. A unit's rows beyond its length are padding, and are left as they are.
+Units of one pattern share a matrix. A unit's rows beyond its length are padding, and get zeros.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,8 @@ def index(
             for k in range(len(coefficients)):
                 total += design[unit, t, k] * coefficients[k]
             out[unit, t] = offset[unit, t] + (total if len(mask) == 0 or mask[unit, t] else 0.0)
+        for t in range(lengths[unit], out.shape[1]):
+            out[unit, t] = 0.0
 
 
 @kernel
@@ -53,6 +55,8 @@ def products(matrices: ndarray, pattern: ndarray, vectors: ndarray, lengths: nda
             for v in range(vectors.shape[1]):
                 total += matrices[g, t, v] * vectors[unit, v]
             out[unit, t] = total
+        for t in range(lengths[unit], out.shape[1]):
+            out[unit, t] = 0.0
 
 
 @kernel
