@@ -1,6 +1,7 @@
 """Exact linear dependence among columns, whatever their scales."""
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from tsml.support.threads import serial_blas
 
@@ -47,9 +48,12 @@ def _from_products(matrix: np.ndarray) -> np.ndarray | None:
     products = matrix.T @ matrix
     lengths = np.sqrt(products.diagonal())
     scaled = products / lengths / lengths[:, None]
-    if not (np.isfinite(scaled).all() and lengths.min() > 1e-100 and np.linalg.eigvalsh(scaled)[0] > 1e-6):
+    root, failed = dpotrf(scaled)
+    if failed or not (np.isfinite(root).all() and lengths.min() > 1e-100):
         return None
-    return np.linalg.cholesky(scaled).T * lengths
+    # The inverse's squared norm bounds the least eigenvalue, and mostly spares computing that.
+    firm = np.square(dtrtri(root)[0]).sum() < 1e6 or np.linalg.eigvalsh(scaled)[0] > 1e-6
+    return root * lengths if firm else None
 
 
 def dependencies(matrix: np.ndarray) -> dict[int, list[int]]:

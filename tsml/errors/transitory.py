@@ -73,6 +73,8 @@ class AR1(ErrorStructure):
         self.declare("rho", Between(-1, 1), start=0.1)
 
     def covariance(self, panel: Panel) -> Tensor:
+        if panel.periods.shape[-1] == 1:
+            return self.var.expand(*panel.shape, 1)
         gaps, index = panel.gaps
         powers = self.rho ** panel.tensor(gaps[1:])  # the power 0 has no second derivative at rho = 0
         return _spread(self.var * torch.nn.functional.pad(powers, (1, 0), value=1.0), index)

@@ -74,15 +74,14 @@ class Ascent:
         """The log-likelihood and its gradient, unit by unit."""
         values, scores = yield Request("scores", self.approximation, x)
         scores[:, ~self.free] = 0
-        defined = np.isfinite(values + scores.sum(1))
-        if not defined.all():
+        weights = self.problem.weights
+        value, gradient = float(weights @ values), weights @ scores
+        if not np.isfinite(value + gradient.sum()) and not (defined := np.isfinite(values + scores.sum(1))).all():
             raise EstimationError(
                 f"The log-likelihood of unit {self.problem.labels[defined.argmin()]} or its gradient is "
                 "undefined. Its covariance may not be positive definite: check `start`, `fixed` and the errors."
             )
-        weights = self.problem.weights
-        gradient = weights @ scores
-        return ScoredPoint(x, float(weights @ values), gradient, values, scores, self._basis(x, gradient, scores))
+        return ScoredPoint(x, value, gradient, values, scores, self._basis(x, gradient, scores))
 
     def _basis(self, x: np.ndarray, gradient: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """R⁻¹, where RᵀR is the outer product of the scores (Berndt, Hall, Hall and Hausman) made positive definite.

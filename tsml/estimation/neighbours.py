@@ -120,6 +120,7 @@ class Neighbourhood:
             return None
         last, _ = yield from ascent.final_run(replace(self._top, **vars(first), basis=basis))
         top = yield from ascent.score(last.x)
+        self._parameters.raw = top.x
         weights = ascent.problem.weights
         if ascent.exhausted or np.sum((top.gradient @ basis) ** 2) > ascent.problem.optimizer.tolerance:
             return None

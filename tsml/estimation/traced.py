@@ -28,7 +28,7 @@ class _Tapes:
 
 
 class TracedObjective(Objective):
-    """The same numbers as `Objective`, to rounding. Only `scores` is sure to leave the model at its point."""
+    """The same numbers as `Objective`, to rounding. An evaluation need not move the model."""
 
     def _take(self, units: np.ndarray, once: bool = False) -> None:
         super()._take(units)
@@ -55,7 +55,7 @@ class TracedObjective(Objective):
         settings = (self.simulator.form, self.linear, np.zeros((2, max(batch.rows.size for batch in self.batches))))
         try:
             traced = [TracedBatch(model, self.parameters, batch, *settings) for batch in self.batches]
-        except ZeroDivisionError:  # a user's module may do anything; if the fault is its own, autograd meets it too
+        except Exception:  # a user's module may do anything; if the fault is its own, autograd meets it too
             return None
         if is_built_in(model):
             return traced
@@ -111,7 +111,6 @@ class TracedObjective(Objective):
         """See `Objective`."""
         if (traced := self._traced()) is None:
             return super().scores(x)
-        self.parameters.raw = x
         values, scores = self._own_scores(traced, x)
         self._last = None  # the caller may change them
         return self.group.total(values), self.group.total(scores)

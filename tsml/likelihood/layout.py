@@ -140,10 +140,12 @@ class Layout:
 def is_dummy(column: pd.Series, rows: np.ndarray) -> bool:
     """Whether a column has the values 0 and 1 in these rows, and no other."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-        values = column.to_numpy()[rows]
+        if np.abs(column.values[rows[:20]]).max(initial=0) > 1:  # which settles it for most columns
+            return False
+        values = column.values[rows]
         zero, one = values == 0, values == 1
         return bool(zero.any() and one.any() and (zero | one | np.isnan(values)).all())
-    if not column.take(rows[:100]).dropna().isin([0, 1, "0", "1"]).all():  # which settles it for most columns
+    if not column.take(rows[:100]).dropna().isin([0, 1, "0", "1"]).all():
         return False
     return set(pd.to_numeric(column.take(rows).dropna(), errors="coerce").unique()) == {0, 1}
 

@@ -21,8 +21,8 @@ from tsml.likelihood.layout import Keys, Layout
 from tsml.outcomes.base import TARGETS, Outcome
 from tsml.simulators import choice
 from tsml.simulators.base import Simulator
-from tsml.support.copying import copied
 from tsml.support.devices import upload
+from tsml.support.modules import copied, submodules
 from tsml.support.parameters import Parameters
 
 MAX_PERIODS = 1_000  # rows of one unit, where its whole covariance is needed
@@ -186,7 +186,8 @@ class Model(nn.Module):
     @property
     def like(self) -> Tensor:
         """A tensor with the model's device and precision."""
-        return next(self.parameters()).new_empty(0)
+        stored = (own for part in submodules(self) for own in part._parameters.values() if own is not None)
+        return next(stored).new_empty(0)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Numbers on the model's device, in its precision."""

@@ -24,12 +24,16 @@ def _numbers(expression: str, table: Table) -> np.ndarray:
 
 def _at(value: np.ndarray, limit: np.ndarray) -> np.ndarray:
     """Whether a value is the limit up to float32 rounding: a top code of 1.9 is often stored as 1.89999998."""
+    if len(limit) and limit.strides == (0,):  # the same in every row
+        if np.isinf(limit[0]):
+            return np.zeros(len(value), dtype=bool)
+        limit = limit[:1]
     near = np.abs(value - limit) <= 2.0**-23 * np.abs(limit)
-    if not (near & (value != limit) & np.isfinite(limit)).any():  # as is usual
-        return (value == limit) & near
-    finite = value[np.isfinite(value)]
+    near &= np.isfinite(limit)
+    if (value == limit)[near].all():  # as is usual
+        return near
     # The second bound keeps real differences in an outcome that lies far from zero.
-    return near & (np.abs(value - limit) <= 1e-4 * finite.std())
+    return near & (np.abs(value - limit) <= 1e-4 * value[np.isfinite(value)].std())
 
 
 class Censored(Outcome):
@@ -161,7 +165,7 @@ class Censored(Outcome):
         if not ((value < rule[:, 0]) | (value > rule[:, 1])).any():  # as is usual, and then nothing need be copied
             return 0
         value = value[rows]
-        low, high = rule[rows].T
+        low, high = (rule[rows] if rule.strides[0] else rule[: len(rows)]).T
         return int((((value < low) & ~_at(value, low)) | ((value > high) & ~_at(value, high))).sum())
 
 

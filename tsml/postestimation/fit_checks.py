@@ -72,11 +72,12 @@ def misfit(model: Model) -> list[str]:
         return []  # a mean without a variance settles too slowly to compare
     count = len(sample.starts)
     batches = list(model.batches(units=np.arange(0, count, 1 + count // _MOST_UNITS), timed=False))
-    rows = np.concatenate([batch.rows[batch.present] for batch in batches])
+    by_batch = [batch.rows[batch.present] for batch in batches]
+    rows = np.concatenate(by_batch)
     recorded = sample.value[rows].reshape(len(rows), -1)
     parts = []
     generator = noise_generator(0)
-    for batch in batches:
+    for batch, own_rows in zip(batches, by_batch, strict=True):
         latent = model.latent(batch)
         mean = latent.mean(batch.value.flatten(1))
         spread = latent.spread
@@ -87,7 +88,7 @@ def misfit(model: Model) -> list[str]:
             mean = latent.outcomes(latent.index + errors, model.rule(batch), batch.value, drawn)[0]
             spread = 1e-6 * spread
         mean, spread = (by_row(part, batch, batch.present) for part in (mean, spread))
-        parts.append(_expected(model, mean, spread, sample.rule[batch.rows[batch.present]]))
+        parts.append(_expected(model, mean, spread, sample.rule[own_rows]))
     predicted = np.concatenate(parts)
     if not model.outcome.has_intercept:
         recorded = np.append(model.outcome.scores, np.nan)[np.nan_to_num(recorded, nan=-1).astype(int)]

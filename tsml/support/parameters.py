@@ -16,13 +16,13 @@ from torch import Tensor, nn
 
 from tsml.exceptions import SpecificationError
 from tsml.support.arguments import not_a_parameter
-from tsml.support.copying import copied
 from tsml.support.devices import upload
 from tsml.support.domains import (
     Domain,
     Real,
     Variance,
 )
+from tsml.support.modules import copied, submodules
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,9 @@ class Declaration:
     held: dict[int, float] = field(default_factory=dict)  # entries that keep a value, whatever is stored
     hidden: set[int] = field(default_factory=set)  # held entries that only set the scale; not reported
     equations: tuple[str, ...] = ()  # of each entry, where they are not all of the main equation
+
+    def __deepcopy__(self, memo: dict) -> "Declaration":
+        return Declaration(self.domain, self.labels, dict(self.held), set(self.hidden), self.equations)
 
 
 class Component(nn.Module):
@@ -77,7 +80,7 @@ class Component(nn.Module):
         names = None if labels is None else tuple(labels)
         value = torch.as_tensor(start, dtype=torch.float64)
         raw = domain.unconstrain(value.reshape(()) if names is None else value.expand(len(names))).clone()
-        if not raw.isfinite().all():
+        if not np.isfinite(flatten([raw])).all():
             raise SpecificationError(f"The start of {key!r} in {type(self).__name__} must be {domain.text}: {start}.")
         self.declarations[key] = Declaration(domain, names)
         self.register_parameter(f"raw_{key}", nn.Parameter(raw))
@@ -104,7 +107,7 @@ class Component(nn.Module):
         """
         labels = self.declarations[key].labels
         stems = (f"{self.name}_{key}" if self.name else key,) if labels is None else labels
-        return tuple(stem + self.suffix for stem in stems)
+        return tuple(stem + self.suffix for stem in stems) if self.suffix else stems
 
     def _records(self, key: str) -> Iterator[Parameter]:
         declaration = self.declarations[key]
@@ -254,7 +257,7 @@ class Parameters:
         Returns:
             A tensor for each declaration.
         """
-        return [getattr(owner, key) for owner, key in self._slots]
+        return [_natural(owner.declarations[key], owner._stored(key)) for owner, key in self._slots]
 
     def natural(self) -> list[Tensor]:
         """The values, for autograd.
@@ -361,24 +364,6 @@ class Parameters:
             except (TypeError, ValueError):
                 raise SpecificationError(f"In {what}, {name} must be a number, not {value!r}.") from None
         return given
-
-
-def submodules(module: nn.Module) -> list[nn.Module]:
-    """As `module.modules()`, which is slow since it builds every one's name.
-
-    Args:
-        module: Any.
-
-    Returns:
-        It and all below it, depth first, each once.
-    """
-    found: dict[int, nn.Module] = {}
-    waiting: list[nn.Module | None] = [module]
-    while waiting:
-        if (part := waiting.pop()) is not None and id(part) not in found:
-            found[id(part)] = part
-            waiting.extend(reversed(part._modules.values()))
-    return list(found.values())
 
 
 def flatten(tensors: Iterable[Tensor]) -> np.ndarray:

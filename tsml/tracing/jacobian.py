@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from tsml.support.parameters import Parameters, submodules
+from tsml.support.modules import submodules
+from tsml.support.parameters import Parameters
 from tsml.tracing.operations import recording
 from tsml.tracing.symbol import numbers_of
 from tsml.tracing.tape import Untraceable

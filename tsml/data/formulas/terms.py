@@ -125,6 +125,9 @@ class Terms:
     levels: dict[str, list[str]] = field(hash=False)
     state: dict[str, Any] = field(hash=False)
 
+    def __deepcopy__(self, memo: dict) -> Terms:
+        return self  # never changed, so the copies of a model share it
+
     @property
     def single_level(self) -> tuple[str, ...]:
         """Categorical factors with one level in the sample. Beside an intercept they give no column."""
@@ -295,7 +298,7 @@ def _numbers(factor: Factor, evaluator: Evaluator) -> np.ndarray:
         values = column.to_numpy()  # which is not a copy
     if values is None:
         values = evaluator.numbers(node)
-    sample = values if evaluator.rows.all() else values[evaluator.rows]
+    sample = values if evaluator.rows.all() else values.compress(evaluator.rows, axis=0)
     if not np.isfinite(sample).all():
         for problem, test in (("infinite", np.isinf), ("undefined", np.isnan)):
             wrong = test(values).reshape(len(values), -1).any(axis=1)

@@ -211,20 +211,23 @@ def sqrt(typing: Context, x: Type) -> Intrinsic:
     return x(x), lambda context, builder, signature, values: _llvm(builder, "sqrt", values[0])
 
 
+def _horner(builder: IRBuilder, terms: list[Value], x: Value) -> Value:
+    total = terms[-1]
+    for term in terms[-2::-1]:
+        total = _llvm(builder, "fmuladd", total, x, term)
+    return total
+
+
 @intrinsic
 def polynomial(typing: Context, x: Type, coefficients: Type) -> Intrinsic:
-    """Σ coefficients[k] xᵏ, as two interleaved Horner chains, which halves the latency."""
+    """Σ coefficients[k] xᵏ, in two interleaved chains where x fills too few registers to hide their latency."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
         terms = [_promote(context, builder, c, types.float64, x) for c in cgutils.unpack_tuple(builder, values[1])]
+        if x == _DOUBLES and "+avx512f" not in context.codegen().magic_tuple()[2]:
+            return _horner(builder, terms, values[0])
         square = builder.fmul(values[0], values[0])
-        chains = []
-        for part in (terms[0::2], terms[1::2]):
-            chain = part[-1]
-            for term in part[-2::-1]:
-                chain = _llvm(builder, "fmuladd", chain, square, term)
-            chains.append(chain)
-        return _llvm(builder, "fmuladd", chains[1], values[0], chains[0])
+        return _horner(builder, [_horner(builder, terms[k::2], square) for k in (0, 1)], values[0])
 
     return x(x, coefficients), emit
 

@@ -69,6 +69,15 @@ def scaled_tail(t: Real) -> Real:
     return top / polynomial(t, by_precision(t, constants.TAIL_BOTTOM, constants.SINGLE_TAIL_BOTTOM))
 
 
+@routine
+def _far_quantile(log_p: Real) -> Real:
+    """`tail_quantile` past its fitted range, where each step of this fixed point gains three digits."""
+    t = sqrt(-2.0 * log_p)
+    for _ in range(5):
+        t = sqrt(2.0 * (log(scaled_tail(t)) - log_p))
+    return t
+
+
 @formula
 def tail_quantile(log_p: Real) -> Real:
     """The t ≥ 0 with log Φ(−t) = log_p ≤ log ½."""
@@ -76,12 +85,7 @@ def tail_quantile(log_p: Real) -> Real:
     top = polynomial(r, by_precision(r, constants.QUANTILE_TOP, constants.SINGLE_QUANTILE_TOP))
     t = r * top / polynomial(r, by_precision(r, constants.QUANTILE_BOTTOM, constants.SINGLE_QUANTILE_BOTTOM))
     beyond = log_p < QUANTILE_FLOOR
-    if anywhere(beyond):  # past the fitted range, where each step of this fixed point gains three digits
-        far = sqrt(-2.0 * log_p)
-        for _ in range(5):
-            far = sqrt(2.0 * (log(scaled_tail(far)) - log_p))
-        t = where(beyond, far, t)
-    return t
+    return where(beyond, _far_quantile(log_p), t) if anywhere(beyond) else t
 
 
 @formula

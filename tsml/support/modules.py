@@ -1,6 +1,7 @@
-"""Deep copies of modules, several times faster than `copy.deepcopy` makes them by itself."""
+"""Walking and copying modules, several times faster than torch and `copy.deepcopy` do it by themselves."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 from torch import nn
@@ -8,6 +9,24 @@ from torch import nn
 Module = TypeVar("Module", bound=nn.Module)
 _IMMUTABLE = (bool, int, float, str, type(None))
 _TORCH_OWN = frozenset(vars(nn.Module()))
+
+
+def submodules(module: nn.Module) -> Iterator[nn.Module]:
+    """As `module.modules()`, which is slow since it builds every one's name.
+
+    Args:
+        module: Any.
+
+    Yields:
+        It and all below it, depth first, each once.
+    """
+    seen = set()
+    waiting: list[nn.Module | None] = [module]
+    while waiting:
+        if (part := waiting.pop()) is not None and id(part) not in seen:
+            seen.add(id(part))
+            yield part
+            waiting.extend(reversed(part._modules.values()))
 
 
 def copied(module: Module, memo: dict[int, Any]) -> Module:
