@@ -1,5 +1,7 @@
 """The batches of a fit, which are sized from the device's memory and halved when it runs out."""
 
+import copy
+
 import numpy as np
 from torch import Tensor
 
@@ -34,6 +36,13 @@ class Batching:
         self.batches = batches
         device = self._model.like.device
         self.weights: list[Tensor] = [devices.upload(self._all_weights[batch.units], device) for batch in batches]
+
+    def reweighted(self, weights: np.ndarray) -> "Batching":
+        """The same batches, with other (N,) weights of all the sample's units."""
+        other = copy.copy(self)
+        other._all_weights = weights
+        other._keep(self.batches)
+        return other
 
     def halve(self) -> bool:
         """Split each batch in two; False if that can no longer help."""

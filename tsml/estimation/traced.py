@@ -1,8 +1,9 @@
 """The objective of a panel model on the CPU, which replays a tape where it can, and otherwise uses autograd."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from tsml.kernels.cells import Cells, FullCells
 from tsml.kernels.numba.passes import AnyPass
 from tsml.likelihood.linear_form import has_linear_form
 from tsml.tracing.jacobian import is_built_in
+
+_SMALL_WORK = 400_000  # rows times draws
 
 
 @dataclass
@@ -37,6 +40,15 @@ class TracedObjective(Objective):
         self._tapes = _Tapes(usable=suits and bool(self.batches) and not once)
         self._kernels: tuple[tuple, list[AnyPass]] | None = None  # for the present plans
         self._last: tuple[tuple, tuple[np.ndarray, np.ndarray]] | None = None  # scores
+
+    def reweighted(self, multiples: np.ndarray) -> Self:
+        """See `Objective`. A small sample keeps its units without weight, which cost less than another tape."""
+        if len(self.model.data.rows) * self.simulator.size > _SMALL_WORK or self._traced() is None:
+            return super().reweighted(multiples)
+        other = copy.copy(self)
+        other.weights = self.weights * multiples
+        other.batching = self.batching.reweighted(other.weights)
+        return other
 
     def _traced(self) -> list[TracedBatch] | None:
         """The batches on their tapes, or None where autograd must serve."""

@@ -43,7 +43,7 @@ def select(name: str, like: Tensor) -> Backend:
     Returns:
         Kernels that run on that device.
     """
-    device = "cpu" if like.is_cpu else like.device.type
+    device = like.device.type
     if name == "auto":
         name = {"cpu": "fused", "cuda": "triton"}.get(device, "torch")
     elif name == "fused" and device != "cpu":

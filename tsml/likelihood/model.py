@@ -277,8 +277,13 @@ class Model(nn.Module):
         return None
 
     @torch.no_grad()
-    def draw(self, generator: np.random.Generator, batches: list[Batch] | None = None) -> Draw:
-        """One data set. Rows that have no equation keep their outcomes."""
+    def draw(
+        self, generator: np.random.Generator, batches: list[Batch] | None = None, kept: dict[int, Latent] | None = None
+    ) -> Draw:
+        """One data set. Rows that have no equation keep their outcomes.
+
+        Calls at the same parameters and on the same `batches` may pass one dictionary, to have their latents `kept`.
+        """
         sample = self.data
         normals = generator.standard_normal(sample.value.size).reshape(sample.value.shape)
         effects = (
@@ -288,8 +293,10 @@ class Model(nn.Module):
         for column in shapes.T:
             column[:] = generator.standard_normal(len(column))
         found = np.empty((3, *normals.shape))
-        for batch in batches or self.batches():
-            latent = self.latent(batch)
+        for k, batch in enumerate(batches or self.batches()):
+            latent = kept[k] if kept and k in kept else self.latent(batch)
+            if kept is not None:
+                kept[k] = latent
             by_unit = (self.tensor(part[batch.units]) for part in (effects, shapes))
             errors = latent.disturbances(self.tensor(normals[batch.rows]).flatten(1), *by_unit)
             drawn = batch.panel.mask[batch.pattern]
@@ -299,5 +306,7 @@ class Model(nn.Module):
                     "The simulated outcome is not finite at these parameters. Check the lags and variances."
                 )
             cells = torch.stack([value, hidden, errors]).reshape(3, *batch.value.shape)
-            found[:, batch.rows[batch.present]] = cells.cpu().numpy()[:, batch.present]
+            rows = batch.rows[batch.present]
+            for own, part in zip(found, cells.cpu().numpy(), strict=True):
+                own[rows] = part[batch.present]
         return Draw(*found)

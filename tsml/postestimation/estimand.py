@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tsml.estimation.estimates import Estimates
 from tsml.exceptions import EstimationError, SpecificationError
+from tsml.likelihood.latent import Latent
 from tsml.likelihood.model import Model
 from tsml.postestimation.uncertainty import Drawn, Linearised
 from tsml.support.arguments import noise_generator
@@ -65,6 +66,15 @@ def visit(model: Model, points: Points) -> Iterator[int]:
     for count, point in enumerate([{}] if points is None else points):
         parameters.assign(point)
         yield count
+
+
+def data_sets(model: Model, points: Points, sets: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+    """Simulated outcomes: one data set at each of the points; or, with None, so many `sets` where the model is."""
+    batches = list(model.batches())
+    if points is not None:
+        return (model.draw(generator, batches).value for _ in visit(model, points))
+    kept: dict[int, Latent] = {}
+    return (model.draw(generator, batches, kept).value for _ in range(sets))
 
 
 def over_draws(estimand: Estimand, points: Points) -> tuple[list, Drawn]:

@@ -12,7 +12,7 @@ from tsml.kernels.constants import DENSITY
 from tsml.likelihood.model import Model
 from tsml.likelihood.panel import PanelLikelihood
 from tsml.outcomes.continuous import Censored
-from tsml.postestimation.estimand import Points, visit
+from tsml.postestimation.estimand import Points, data_sets
 from tsml.postestimation.future import refuse_outcome_in_formula
 from tsml.postestimation.prediction import by_row
 from tsml.support.arguments import noise_generator
@@ -37,11 +37,9 @@ def censoring(model: Model, seed: int, points: Points) -> pd.DataFrame:
         hits = (values[rows, None] == sample.rule[rows]).any(1) if outcome.has_scale else values[rows] == 0
         return np.bincount(group, weights * hits) / np.bincount(group, weights)
 
-    generator = noise_generator(seed)
-    batches = list(model.batches())
     sets = int(np.clip(200_000 // len(group), 4, 100))
-    visits = visit(model, [{}] * sets if points is None else points[:: max(1, len(points) // sets)])
-    fitted = np.array([shares(model.draw(generator, batches).value) for _ in visits])
+    points = None if points is None else points[:: max(1, len(points) // sets)]
+    fitted = np.array([shares(values) for values in data_sets(model, points, sets, noise_generator(seed))])
     mean = fitted.mean(0)
     margin = 1.96 * fitted.std(0, ddof=1)
     labels = [table.calendar.label(period) if table.calendar else "all rows" for period in periods]

@@ -11,7 +11,7 @@ from tsml.exceptions import EstimationError, SpecificationError
 from tsml.likelihood.model import Model
 from tsml.outcomes.discrete import Categorical
 from tsml.postestimation.departures import accurate_simulator
-from tsml.postestimation.estimand import Points, visit
+from tsml.postestimation.estimand import Points, data_sets, visit
 from tsml.postestimation.future import refuse_outcome_in_formula
 from tsml.postestimation.replicates import observed_cells, recorded_as, row_weights
 from tsml.postestimation.residuals import outcome_labels, outcome_values
@@ -26,9 +26,7 @@ def replications(model: Model, points: Points, seed: int) -> Iterator[np.ndarray
     """The values of a data set that is drawn at each of the points."""
     model.simulator("auto")  # refuses data without outcomes
     refuse_outcome_in_formula(model, "The simulation of other data sets")
-    generator = noise_generator(seed)
-    batches = list(model.batches())
-    return (model.draw(generator, batches).value for _ in visit(model, [{}] * _SETS if points is None else points))
+    return data_sets(model, points, _SETS, noise_generator(seed))
 
 
 def distributions(model: Model, points: Points, seed: int) -> dict[str, pd.DataFrame]:

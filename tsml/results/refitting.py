@@ -2,11 +2,12 @@
 
 import copy
 import math
+import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from tsml.results import plots
 from tsml.support.arguments import checked_seed, fraction, whole_number
 from tsml.support.parameters import Parameters
 from tsml.support.progress import Progress
+from tsml.support.threads import kernel_threads, side_by_side
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +32,8 @@ _STRIDE = 0.55  # between points of a profile, in the root of twice the fall, wh
 _FIRST_INVERSE = 0.002  # the first step in 1/df from an infinite estimate
 _HUGE = 1e300
 _MOST_POINTS = 16  # on each side
+_MOST_THREADS = 4
+_ROUND = 8  # replications for each thread, between two updates of the display
 
 
 class Fitted(Protocol):
@@ -54,6 +58,14 @@ class Refit(NamedTuple):
     failure: str | None = None  # why it has not converged
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Without the warnings of refits, whose notes are read instead. The filters are not a thread's own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TsmlWarning)
+        yield
+
+
 class Refitter(Generic[Fit]):
     """Fits a result's model again, with the same simulator and draws."""
 
@@ -64,9 +76,13 @@ class Refitter(Generic[Fit]):
         self.parameters = Parameters(self.model)
         self.parameters.release(result._estimates.corners)
         self._fit = fit
+        self._local = threading.local()
 
     def __call__(self, start: pd.Series, fixed: dict[str, float], weights: np.ndarray | None = None) -> Fit:
-        """The fit from `start`, with more parameters `fixed`, and with the units' weights multiplied by `weights`."""
+        """The fit from `start`, with more parameters `fixed`, and with the units' weights multiplied by `weights`.
+
+        It may warn; see `_quietly`.
+        """
         model = copy.copy(self.model)
         if weights is not None:
             model.weights = weights if model.weights is None else weights * model.weights
@@ -78,27 +94,32 @@ class Refitter(Generic[Fit]):
         options = replace(
             self.options, start=start.drop(at_corner).to_dict(), fixed={**(self.options.fixed or {}), **fixed}
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TsmlWarning)
-            return self._fit(model, options)
+        return self._fit(model, options)
 
     def estimates(self, start: pd.Series, fixed: dict[str, float], weights: np.ndarray | None = None) -> Refit:
         """As a call, but for less: a plain maximum near the result's needs no whole fit."""
         near = self._neighbourhood
         if near is not None:
-            free = {name: start[name] for name in np.array(self.parameters.names)[~self.parameters.held].tolist()}
+            values = dict(zip(start.index, start.tolist(), strict=True))
+            free = {name: values[name] for name in np.array(self.parameters.names)[~self.parameters.held].tolist()}
             if found := near.maximum(free, fixed, weights):
-                params = pd.Series(found.values)
+                top = found.values
                 if implied := self.model.implied:
-                    tied = implied.expansion @ params[implied.free].to_numpy() + implied.shift
-                    params = pd.Series(tied, implied.names).combine_first(params)
-                return Refit(params[start.index], found.loglik, near.loglik_error)
+                    tied = implied.expansion @ [top[name] for name in implied.free] + implied.shift
+                    top = top | dict(zip(implied.names, tied, strict=True))
+                return Refit(pd.Series([top[name] for name in values], start.index), found.loglik, near.loglik_error)
         fit = self(start, fixed, weights)
         numbers = fit._estimates
         return Refit(fit.params, numbers.loglik, numbers.loglik_error, None if numbers.converged else numbers.notes[0])
 
-    @cached_property
+    @property
     def _neighbourhood(self) -> Neighbourhood | None:
+        """Each thread has its own, since a search moves the model."""
+        if not hasattr(self._local, "neighbourhood"):
+            self._local.neighbourhood = self._survey()
+        return self._local.neighbourhood
+
+    def _survey(self) -> Neighbourhood | None:
         estimates = self.result._estimates
         if estimates.corners or not estimates.converged or self.model.simulator(self.options.simulator).gives != "both":
             return None
@@ -139,13 +160,14 @@ def profile(refit: Refitter, name: str, values: Sequence[float] | None, alpha: f
     critical = -ndtri(fraction("alpha", alpha) / 2)
     estimate = float(result.params[name])
     domain = refit.parameters.domains[refit.parameters.position[name]]
-    fits = {estimate: refit.estimates(result.params, {name: estimate})}
+    solve = _quietly()(refit.estimates)
+    fits = {estimate: solve(result.params, {name: estimate})}
     top = fits[estimate].loglik
 
     def depth(value: float) -> float:
         if value not in fits:
             nearest = min(fits, key=lambda known: abs(known - value))
-            fits[value] = refit.estimates(fits[nearest].params, {name: value})
+            fits[value] = solve(fits[nearest].params, {name: value})
         return math.sqrt(2 * max(top - fits[value].loglik, 0))
 
     if math.isinf(estimate):  # degrees of freedom, whose profile is regular in their inverse
@@ -250,6 +272,17 @@ class Bootstrap:
         return f"Bootstrap: {counts}\n{self.tidy().to_string(index=False)}"
 
 
+def _threads_for(model: Model) -> int:
+    """How many replications run side by side.
+
+    Python runs in one thread at a time, so a tiny problem gains nothing. In a large one the kernels keep the cores busy
+    by themselves, and each replication would take its own memory.
+    """
+    rows = len(model.data.rows)
+    tiny = rows < (20_000 if model.closed_form else 1_000)
+    return 1 if tiny or rows > 100_000 or not model.like.is_cpu else min(kernel_threads(), _MOST_THREADS)
+
+
 def bootstrap(
     refit: Refitter, replications: int, statistic: Callable | None, seed: int, progress: bool | None
 ) -> Bootstrap:
@@ -260,16 +293,16 @@ def bootstrap(
         found = fit.params if statistic is None else statistic(fit)
         return found.set_index("term")["estimate"] if isinstance(found, pd.DataFrame) else pd.Series(found)
 
-    def replicate(weights: np.ndarray) -> pd.Series:
-        if statistic is None:
-            found = refit.estimates(params, {}, weights)
-            if found.failure:
-                raise EstimationError(found.failure)
-            return found.params
-        fit = refit(params, {}, weights)  # a statistic may use all of a result
-        if not fit.converged:
-            raise EstimationError(fit.notes[0])
-        return measure(fit)
+    def replicate(weights: np.ndarray) -> Refit | Fitted | str:
+        """The fit, or why it failed."""
+        try:
+            if statistic is None:
+                found = refit.estimates(params, {}, weights)
+                return found.failure or found
+            fit = refit(params, {}, weights)  # a statistic may use all of a result
+        except TsmlError as error:
+            return str(error)
+        return fit if fit.converged else fit.notes[0]
 
     cluster = result._estimates.cluster
     groups = np.arange(result.n_units) if cluster is None else refit.model.clusters(cluster)
@@ -279,13 +312,22 @@ def bootstrap(
     estimates = measure(result)
     draws = []
     failures = Counter[str]()
-    with Progress(progress) as display:
-        for done in range(1, whole_number("replications", replications, 2, 10**6) + 1):
-            times_drawn = np.bincount(generator.integers(count, size=count), minlength=count)
-            try:
-                draws.append(replicate(1.0 * times_drawn[groups]))
-            except TsmlError as error:
-                failures[str(error)] += 1
+    whole_number("replications", replications, 2, 10**6)
+    threads = _threads_for(refit.model)
+    with Progress(progress) as display, side_by_side(threads) as run:
+        while (done := len(draws) + failures.total()) < replications:
+            size = min(1 if threads == 1 else _ROUND * threads, replications - done)
+            times_drawn = (np.bincount(generator.integers(count, size=count), minlength=count) for _ in range(size))
+            with _quietly():
+                fits = run(replicate, [1.0 * own[groups] for own in times_drawn])
+            for fit in fits:  # in this thread, since a statistic is the user's code
+                try:
+                    if isinstance(fit, str):
+                        raise EstimationError(fit)
+                    draws.append(measure(fit))
+                except TsmlError as error:
+                    failures[str(error)] += 1
+            done += size
             display.bar("Bootstrap", done / replications, f"{done:,} of {replications:,}, {failures.total():,} failed")
     if len(draws) < 2:
         raise EstimationError(f"The bootstrap fits failed: {failures.most_common(1)[0][0]}")

@@ -290,6 +290,8 @@ class Result(Predicting, OverTime, ModelChecks):
     ) -> refitting.Bootstrap:
         """Fit again to units, or to the fit's clusters, that are drawn with replacement.
 
+        Replications run side by side on torch's threads, and do not depend on their number.
+
         Args:
             replications: How many times.
             statistic: A function from a result to a Series or a tidy table; by default, the parameters, which need

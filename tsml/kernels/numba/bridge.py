@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsml.support.threads import kernel_threads
+
 _WORTH_A_THREAD = 100_000  # cells times draws: about a millisecond
 _LONGEST_CALL = 20_000_000  # about 0.1 s, so that Ctrl-C is heard
 _WORTH_KEEPING = 500_000  # bytes of scratch, which a fit may hold for each of many batches
@@ -57,7 +59,7 @@ class Launch:
     def __call__(self, *outputs: object) -> None:
         if not self._units:
             return
-        threads = max(1, min(torch.get_num_threads(), self._work // _WORTH_A_THREAD))
+        threads = max(1, min(kernel_threads(), self._work // _WORTH_A_THREAD))
         if threads == 1 and self._work < _LONGEST_CALL:
             scratch = self._scratch or self._workspace()
             self._kernel(0, self._units, scratch, *self._inputs, *outputs)

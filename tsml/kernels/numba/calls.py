@@ -25,7 +25,7 @@ from tsml.kernels.numba.bridge import Launch
 from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import FilterPlan, GHKPlan, NodePlan, Ordering, Pool, QuadraturePlan
 
-_WORTH_SINGLE = 50_000  # cells times draws; a smaller problem would never repay compiling another kernel
+_WORTH_SINGLE = 1_500  # intervals; a smaller problem would never repay compiling another kernel
 
 
 def launch(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *inputs: object) -> Launch:
@@ -70,7 +70,7 @@ def arrange(cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, 
 
 def ghk_pass(cells: FullCells, plan: GHKPlan, draws: int, rough: bool = False) -> Pass:
     """The usual units' draws are in single precision if the cells are; or if `rough` allows it, and there are many."""
-    single = cells.mean.dtype == torch.float32 or (rough and cells.mean.numel() * draws >= _WORTH_SINGLE)
+    single = cells.mean.dtype == torch.float32 or (rough and int(plan.count.sum() - plan.exact.sum()) >= _WORTH_SINGLE)
     ordering = [bridge.array(part) for part in (plan.order, plan.exact, plan.count)]
     inputs = (cells, cells.covariance, *ordering, plan.tilt, plan.points, plan.shifts, draws)
     if len(plan.points) == 1:

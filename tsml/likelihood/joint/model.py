@@ -219,7 +219,9 @@ class JointLikelihood(Model):
         return histories.Process(self.layout, self.index, self.lags, batch, self.tensor(self.data.rule[batch.rows]))
 
     @torch.no_grad()
-    def draw(self, generator: np.random.Generator, batches: list[Batch] | None = None) -> Draw:
+    def draw(
+        self, generator: np.random.Generator, batches: list[Batch] | None = None, kept: dict[int, Latent] | None = None
+    ) -> Draw:
         """One data set, as it would be were every outcome observed. NaN where an equation lacks a regressor."""
         sample, layout = self.data, self.layout
         table = sample.table

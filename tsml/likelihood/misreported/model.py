@@ -183,9 +183,15 @@ class MisreportedLikelihood(PanelLikelihood):
         return Paths(weight, reports.to(chance), {"observed": chance, "probability": choices})
 
     @torch.no_grad()
-    def draw(self, generator: np.random.Generator, batches: list[Batch] | None = None, seed: int = 0) -> Draw:
+    def draw(
+        self,
+        generator: np.random.Generator,
+        batches: list[Batch] | None = None,
+        kept: dict[int, Latent] | None = None,
+        seed: int = 0,
+    ) -> Draw:
         """`seed` is for the probability of the choice, on which unbiased reports depend."""
-        drawn = super().draw(generator, batches)
+        drawn = super().draw(generator, batches, kept)
         prior = np.zeros(len(drawn.value))
         if self.reporting.rates()[4]:
             prior = self.simulated_prediction("probability", _PRIOR_DRAWS, seed)[:, 0]
