@@ -57,11 +57,11 @@ def example_result() -> tsml.Result:
     return example()()
 
 
-def layer(draws: int) -> Job:
+def layer(draws: int, dtype: torch.dtype = torch.float64) -> Job:
     """Value and gradient for 2,000 units with 8 censored periods, planning included."""
     periods = np.arange(8)
-    mean = torch.tensor(np.random.default_rng(0).normal(size=(2_000, 8)), requires_grad=True)
-    covariance = torch.tensor(1 + 0.5 ** np.abs(periods[:, None] - periods), requires_grad=True)
+    mean = torch.tensor(np.random.default_rng(0).normal(size=(2_000, 8)), dtype=dtype, requires_grad=True)
+    covariance = torch.tensor(1 + 0.5 ** np.abs(periods[:, None] - periods), dtype=dtype, requires_grad=True)
     zeros = torch.zeros_like(mean)
     ghk = tsml.GHK(draws)
     return lambda: torch.autograd.grad(ghk(mean, covariance, zeros - torch.inf, zeros).sum(), [mean, covariance])
@@ -113,6 +113,8 @@ OTHERS: dict[str, Callable[[], Job]] = {
     "example": example,
     "layer_128": lambda: layer(128),
     "layer_16": lambda: layer(16),
+    "layer_128_float32": lambda: layer(128, torch.float32),
+    "layer_16_float32": lambda: layer(16, torch.float32),
     "bootstrap_20": lambda: lambda: example_result().bootstrap(20),
     "profile": lambda: lambda: example_result().profile("latent_lag1"),
     "response": lambda: lambda: example_result().response("union"),

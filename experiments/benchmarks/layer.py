@@ -1,4 +1,4 @@
-"""The GHK layer alone: beside gretl and plain torch, on two threads, and against sequential GHK at equal accuracy."""
+"""The GHK layer alone: beside gretl, mvtnorm and plain torch, on two threads, and against sequential GHK at equal accuracy."""
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,21 @@ matrix P = ghk(C, A[1:20,], B[1:20,], halton(cols(B), 20000))
 printf "RESULT seconds %.6f\\nRESULT loglik %.6f\\n", best, sumc(log(P))
 """
 
+MVTNORM = """
+library(mvtnorm)
+upper <- t(as.matrix(read.csv("bounds.csv")))
+C <- as.matrix(read.csv("factor.csv"))
+J <- nrow(C)
+factor <- ltMatrices(C[lower.tri(C, diag = TRUE)], diag = TRUE)
+set.seed(1)
+score <- function(units, draws) {
+  w <- matrix(runif((J - 1) * draws), J - 1)
+  slpmvnorm(matrix(-Inf, J, length(units)), upper[, units], chol = factor, M = draws, w = w)
+}
+cat("RESULT seconds", min(replicate(5, system.time(score(1:ncol(upper), 128))[["elapsed"]])), "\\n")
+cat("RESULT loglik", sum(score(1:20, 20000)$logLik), "\\n")
+"""
+
 
 def value_and_gradient(layer: tsml.GHK, cells: FullCells, repeats: int) -> tuple[float, float]:
     """Seconds with the plan held fixed, as in an optimiser run; and the first 20 units' value."""
@@ -37,6 +52,11 @@ def value_and_gradient(layer: tsml.GHK, cells: FullCells, repeats: int) -> tuple
         lambda: torch.autograd.grad(layer.loglik(cells, plan).sum(), [cells.mean, cells.covariance]), repeats
     )
     return seconds, layer.loglik(cells, plan)[:20].sum().item()
+
+
+def in_single(cells: FullCells) -> FullCells:
+    mean, covariance = (part.detach().float().requires_grad_() for part in (cells.mean, cells.covariance))
+    return FullCells(mean, cells.lower.float(), cells.upper.float(), cells.pattern, covariance)
 
 
 def two_threads(cells: FullCells) -> float:
@@ -56,20 +76,29 @@ def speed() -> list[Row]:
     cells = FullCells(free[0], zeros - torch.inf, zeros, torch.zeros(UNITS, dtype=torch.long), free[1])
     with threads(1):
         fused, value = value_and_gradient(tsml.GHK(DRAWS), cells, 30)
+        single, _ = value_and_gradient(tsml.GHK(DRAWS), in_single(cells), 30)
         plain, _ = value_and_gradient(tsml.GHK(DRAWS, backend="torch"), cells, 3)
     low, middle, high = np.quantile([two_threads(cells) for _ in range(50)], [0.1, 0.5, 0.9])
     tables = {"bounds": -mean, "factor": np.linalg.cholesky(covariance)}
-    gretl = run_peer("gretl", GRETL, **{name: pd.DataFrame(table).add_prefix("v") for name, table in tables.items()})
-    # gretl's units share their draws, and so their errors: its value is checked with many more.
-    assert abs(gretl["loglik"] / value - 1) < 0.01, "gretl computed something else"
+    frames = {name: pd.DataFrame(table).add_prefix("v") for name, table in tables.items()}
+    peers = {
+        "gretl's `ghk()`": run_peer("gretl", GRETL, **frames),
+        "mvtnorm's `slpmvnorm`": run_peer("R", MVTNORM, **frames),
+    }
     each = 1e9 / (UNITS * PERIODS * DRAWS)
+    beside_peers = []
+    for (name, peer), target in zip(peers.items(), ("80", "100"), strict=True):
+        # A peer's units share their draws, and so their errors: its value is checked with many more.
+        assert abs(peer["loglik"] / value - 1) < 0.01, f"{name} computed something else"
+        ratios = f"{peer['seconds'] / fused:.0f} and {peer['seconds'] / single:.0f} times faster"
+        beside_peers.append((f"... against {name}", f"{ratios} ({peer['seconds'] * each:,.0f} ns)", target))
     return [
-        ("GHK value and gradient, one thread", f"{fused * each:.1f} ns a cell and draw", ""),
         (
-            "... against gretl's `ghk()`",
-            f"{gretl['seconds'] / fused:.0f} times faster ({gretl['seconds'] * each:,.0f} ns)",
-            "80",
+            "GHK value and gradient, one thread, float64 and float32",
+            f"{fused * each:.1f} and {single * each:.1f} ns a cell and draw",
+            "",
         ),
+        *beside_peers,
         ("... against the plain torch path", f"{plain / fused:.0f} times faster ({plain * each:.0f} ns)", "6"),
         (
             "... on two threads",

@@ -12,6 +12,15 @@ IMPORTS = "import hydra, numba, os, pandas, torch; os._exit(0)"
 ALL_IMPORTS = (
     "import gc; gc.disable(); import formulaic, os, tsml.cli.composing, tsml.cli.fit, tsml.models.family; os._exit(0)"
 )
+FIT = ("-m", "tsml", "fit")
+WARM = {
+    "`tsml fit`, warm": FIT,
+    "The same with report=false": (*FIT, "report=false"),
+    "Its imports alone": ("-c", ALL_IMPORTS),
+    "Importing torch, pandas, numba and Hydra alone": ("-c", IMPORTS),
+    "`tsml --help`": ("-m", "tsml", "--help"),
+}
+ROUNDS = 7
 
 
 def run() -> list[Row]:
@@ -25,14 +34,13 @@ def run() -> list[Row]:
             after = resource.getrusage(resource.RUSAGE_CHILDREN)
             return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
-        def least(*words: str) -> str:
-            return f"{min(seconds(*words) for _ in range(3)):.2f} s"
-
-        return [
-            ("`tsml fit`, the first run, which compiles", f"{seconds('-m', 'tsml', 'fit'):.1f} s", ""),
-            ("`tsml fit`, warm", least("-m", "tsml", "fit"), "its imports and 1 s"),
-            ("The same with report=false", least("-m", "tsml", "fit", "report=false"), ""),
-            ("Its imports alone", least("-c", ALL_IMPORTS), ""),
-            ("Importing torch, pandas, numba and Hydra alone", least("-c", IMPORTS), ""),
-            ("`tsml --help`", least("-m", "tsml", "--help"), ""),
-        ]
+        first = seconds(*FIT)
+        # They take turns, so that a drift of the machine's speed meets all.
+        rounds = [[seconds(*words) for words in WARM.values()] for _ in range(ROUNDS)]
+    least = dict(zip(WARM, map(min, zip(*rounds, strict=True)), strict=True))
+    extra = least["`tsml fit`, warm"] - least["Its imports alone"]
+    return [
+        ("`tsml fit`, the first run, which compiles", f"{first:.1f} s", ""),
+        *((name, f"{own:.2f} s", "") for name, own in least.items()),
+        ("What a warm fit takes beyond its imports", f"{extra:.2f} s", "1 s"),
+    ]

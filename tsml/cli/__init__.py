@@ -14,12 +14,14 @@ from tsml import __version__
 from tsml.cli.usage import COMMANDS, command_help, overview
 from tsml.exceptions import SpecificationError, TsmlError, TsmlWarning
 
+_AMONG_IMPORTS = 10**8  # new objects between two collections
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0; 2 for a mistake in the input; 3 for results that cannot be trusted; 130 after Ctrl-C."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     if argv is None:  # a process of its own: imports make a million lasting objects, which need no collecting
-        gc.set_threshold(200_000)
+        gc.set_threshold(_AMONG_IMPORTS)
         atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
@@ -59,6 +61,9 @@ def _dispatch(arguments: list[str]) -> int:
         print("---\n".join(config_files.as_yaml(config, ascii_only=legacy) for config in configs), end="")
         return 0
     run = importlib.import_module(f"tsml.cli.{command}").run
+    if gc.get_threshold()[0] == _AMONG_IMPORTS:
+        gc.freeze()
+        gc.set_threshold(200_000)
     _announce_compiling()
     return max([run(config) or 0 for config in configs])
 

@@ -220,7 +220,10 @@ class Model(nn.Module):
 
     def rule(self, batch: Batch) -> Tensor:
         """(N, C, m) what the outcome needs of each cell, such as its limits."""
-        return self.tensor(self.data.rule[batch.rows]).flatten(1, -2)
+        rule = self.data.rule
+        if not rule.strides[0]:  # the same in every row
+            return self.tensor(rule[0]).expand(*batch.rows.shape, *rule.shape[1:]).flatten(1, -2)
+        return self.tensor(rule[batch.rows]).flatten(1, -2)
 
     def clusters(self, column: str) -> np.ndarray:
         """(N,) each unit's cluster, from 0."""
