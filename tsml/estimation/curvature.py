@@ -125,7 +125,8 @@ def covariance_root(
     if kind == "opg":
         sizes, vectors = np.linalg.eigh(whitened.T @ (column * whitened))
         return root @ vectors / np.sqrt(np.where(sizes > 1e-10 * mean_weight, sizes, np.nan))
-    totals = cluster_totals(whitened * (column / mean_weight), clusters)
+    whitened *= column / mean_weight
+    totals = cluster_totals(whitened, clusters)
     correction = len(totals) / max(len(totals) - 1, 1)
-    sizes, vectors = np.linalg.eigh(correction * totals.T @ totals)
+    sizes, vectors = np.linalg.eigh(correction * (totals.T @ totals))
     return root @ vectors * np.sqrt(sizes.clip(0))

@@ -49,7 +49,7 @@ class ModelEvaluator:
             return self.objective.jacobian(request.x)
         objective = self.objective_for(request.approximation)
         if request.kind == "gradients":
-            return [objective(x) for x in request.x]
+            return objective.at_each(request.x)
         if request.steps is not None:
             return objective.index_curvature(request.x, request.steps)
         return objective.scores(request.x) if request.kind == "scores" else objective.values(request.x)

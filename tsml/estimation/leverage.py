@@ -22,14 +22,16 @@ def rests_on_one(ascent: Ascent, top: Maximum, clusters: np.ndarray | None) -> T
     """(P,) marks the natural parameters whose standard errors rest on one unit, or on one of the (N,) `clusters`."""
     weights = ascent.problem.weights
     root = top.curvature.root
-    totals = cluster_totals(top.point.scores @ root * weights[:, None], clusters)
+    totals = top.point.scores @ root  # changed in place, since it is as large as the scores
+    totals *= weights[:, None]
+    totals = cluster_totals(totals, clusters)
     # Dividing by each group's typical weight keeps a small weight from looking like a small score.
     typical = cluster_totals(weights**2, clusters) / np.maximum(cluster_totals(weights, clusters), 1e-300)
-    totals = totals[typical > 0] / np.sqrt(typical[typical > 0])[:, None]
+    totals /= np.sqrt(np.where(typical > 0, typical, 1))[:, None]
     sizes, vectors = np.linalg.eigh(totals.T @ totals)
     # Short of the maximum, the lone unit's score is the whole gradient.
     lone = sizes < 1e-6 + 2 * min(top.distance, 1e-3)
-    if lone.any() and (~lone).sum() >= len(totals) - 1:  # few groups alone explain it, and have their own warning
+    if lone.any() and (~lone).sum() >= (typical > 0).sum() - 1:  # few groups alone explain it, and have their own warning
         return np.zeros(len(root), dtype=bool)
     if ascent.approximation.simulator.gives == "both":
         for k in np.flatnonzero(~lone & (sizes < _SUSPECT))[:_MOST_SUSPECTS]:

@@ -67,7 +67,7 @@ def find_peaks(ascent: Ascent, warm_up: WarmUp | None = None) -> Task[list[Point
         ascent.inverse_hessian.forget()
     ascent.approximation = Approximation(problem.method.simulator)
     if len(peaks) == 1:
-        return [peaks[0]]
+        return [Point(peaks[0].x, peaks[0].value, peaks[0].gradient)]  # without its scores, which may be large
     compared = []
     for peak in peaks:  # with all units and the same draws, and more of them
         values = yield Request("values", replace(ascent.approximation, rough=True), peak.x)

@@ -159,6 +159,10 @@ class Objective:
             totals.append(torch.hstack([*gradients, total.detach()]))
         return self._summed(sum(totals[1:], totals[0]).cpu().numpy() if totals else np.zeros(len(x) + 1))
 
+    def at_each(self, points: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """`__call__` at each of the (m, P) points."""
+        return [self(x) for x in points]
+
     def _summed(self, own: np.ndarray) -> tuple[float, np.ndarray]:
         """What `__call__` returns, from this process's gradient followed by its value."""
         sums = self.group.total(own)

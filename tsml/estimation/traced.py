@@ -110,6 +110,13 @@ class TracedObjective(Objective):
         values, scores = self._own_scores(traced, x)
         return self._summed(np.concatenate([self.weights @ scores, [self.weights @ values]]))
 
+    def at_each(self, points: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """See `Objective`. Several points are a Hessian's, whose scores nobody asks for."""
+        found = super().at_each(points)
+        if len(points) > 1:
+            self._last = None
+        return found
+
     def values(self, x: np.ndarray) -> np.ndarray:
         """See `Objective`."""
         if (traced := self._traced()) is None:
