@@ -134,9 +134,9 @@ def serve() -> None:
 
 
 def best_times(workers: list[subprocess.Popen], name: str) -> np.ndarray:
-    """Each worker's least time in up to 9 rounds, and fewer for a long job."""
+    """Each worker's least time in up to 25 rounds, and fewer for a long job."""
     rounds: list[list[float]] = []
-    while len(rounds) < 2 or (len(rounds) < 9 and np.sum(rounds) < 5):
+    while len(rounds) < 2 or (len(rounds) < 25 and np.sum(rounds) < 8):
         rounds.append([])
         for worker in workers:
             print(name, file=worker.stdin, flush=True)
