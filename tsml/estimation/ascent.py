@@ -12,6 +12,7 @@ from tsml.estimation.tasks import Approximation, Request, Task
 from tsml.exceptions import EstimationError
 
 _RUN = 15  # iterations of a pilot run between refreshes; the final run has twice as many
+_LAST_STEP = 10.0  # a step mostly divides gᵀH⁻¹g by at least this
 _LOADING_LIMIT = 100.0  # a loading this large may be on its way to infinity
 
 
@@ -140,7 +141,8 @@ class Ascent:
             the nodes go stale along a ridge although the value hardly changes.
         """
         while True:
-            last, arrived = yield from self._iterate(first, self.goal, 2 * _RUN)
+            nearer = (yield from self._approach(first)) if self.problem.rough_steps else first
+            last, arrived = yield from self._iterate(nearer, self.goal, 2 * _RUN)
             rise = last.value - first.value
             if rise > self.stale_rise:
                 self.anchor(last.x)
@@ -149,6 +151,38 @@ class Ascent:
             elif self.approximation.simulator.replans:
                 return last, False
             first = yield from self.score(last.x)
+
+    def _approach(self, first: ScoredPoint) -> Task[ScoredPoint]:
+        """Whole quasi-Newton steps on rough gradients, for as long as those shrink.
+
+        Rough values are too noisy for a line search near the top. So only the last point is evaluated in full, and it
+        is returned, with the scores of `first`, only if it is higher.
+        """
+        point: Point = first
+        for _ in range(_RUN):
+            direction = self.inverse_hessian.times(point.gradient, first.basis)
+            left = point.gradient @ direction
+            x = point.x + direction
+            if (
+                left < self.goal
+                or self.exhausted
+                or self._longest(point.x, direction) < 1
+                or self.beyond_limits(x).any()
+            ):
+                break
+            self.iterations += 1
+            if left < _LAST_STEP * self.goal:  # which will probably arrive
+                point = Point(x, point.value, point.gradient)
+                break
+            after = Point(x, point.value, (yield Request("rough_gradient", self.approximation, x)) * self.free)
+            self.inverse_hessian.learn(point, after)
+            if not abs(after.gradient @ direction) < left:  # the step overshot, or the function is not concave
+                break
+            point = after
+        if point is first:
+            return first
+        last = yield from self.evaluate(point.x)
+        return replace(first, **vars(last)) if last.value > first.value else first
 
     def _iterate(
         self, first: ScoredPoint, tolerance: float, steps: int, known: ScoredPoint | None = None

@@ -23,6 +23,7 @@ class ModelEvaluator:
         self.objective = objective
         self._pilot = objective if pilot_units is None else objective.on(pilot_units)
         self._planned: WeakKeyDictionary[Approximation, Objective] = WeakKeyDictionary()
+        self._rough: WeakKeyDictionary[Approximation, Objective] = WeakKeyDictionary()
 
     def objective_for(self, approximation: Approximation) -> Objective:
         """The objective with that simulator, those draws and that plan."""
@@ -50,6 +51,11 @@ class ModelEvaluator:
         objective = self.objective_for(request.approximation)
         if request.kind == "gradients":
             return objective.at_each(request.x)
+        if request.kind == "rough_gradient":
+            if request.approximation not in self._rough:
+                self._rough[request.approximation] = copy.copy(objective)  # which shares the plans
+                self._rough[request.approximation].simulator = objective.simulator.rough()
+            return self._rough[request.approximation].gradient(request.x)
         if request.steps is not None:
             return objective.index_curvature(request.x, request.steps)
         return objective.scores(request.x) if request.kind == "scores" else objective.values(request.x)

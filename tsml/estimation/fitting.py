@@ -182,7 +182,7 @@ def check_estimable(model: Model, parameters: Parameters) -> None:
 
 
 def _prepare(
-    objective: Objective, starts: list[Start], method: Method, optimizer: LBFGS, progress: Progress
+    objective: TracedObjective, starts: list[Start], method: Method, optimizer: LBFGS, progress: Progress
 ) -> tuple[Ascent, ModelEvaluator]:
     """A maximisation that has not begun, and what answers its requests."""
     subsampled = objective.units > 2 * PILOT_UNITS and not isinstance(optimizer, Adam)
@@ -195,6 +195,7 @@ def _prepare(
         objective.model.data.labels,
         linear=objective.linear,
         index_cost=partial(index_curvature.cost, objective.model),
+        rough_steps=objective.rough_pays,
         subsampled=subsampled,
         progress=progress,
     )

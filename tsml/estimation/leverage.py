@@ -31,7 +31,9 @@ def rests_on_one(ascent: Ascent, top: Maximum, clusters: np.ndarray | None) -> T
     sizes, vectors = np.linalg.eigh(totals.T @ totals)
     # Short of the maximum, the lone unit's score is the whole gradient.
     lone = sizes < 1e-6 + 2 * min(top.distance, 1e-3)
-    if lone.any() and (~lone).sum() >= (typical > 0).sum() - 1:  # few groups alone explain it, and have their own warning
+    if (
+        lone.any() and (~lone).sum() >= (typical > 0).sum() - 1
+    ):  # few groups alone explain it, and have their own warning
         return np.zeros(len(root), dtype=bool)
     if ascent.approximation.simulator.gives == "both":
         for k in np.flatnonzero(~lone & (sizes < _SUSPECT))[:_MOST_SUSPECTS]:

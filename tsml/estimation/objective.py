@@ -159,6 +159,11 @@ class Objective:
             totals.append(torch.hstack([*gradients, total.detach()]))
         return self._summed(sum(totals[1:], totals[0]).cpu().numpy() if totals else np.zeros(len(x) + 1))
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """That of `__call__`, for a caller that will not ask for the scores there."""
+        value, gradient = self(x)
+        return gradient if math.isfinite(value) else np.full(len(x), np.nan)
+
     def at_each(self, points: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """`__call__` at each of the (m, P) points."""
         return [self(x) for x in points]

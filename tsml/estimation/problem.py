@@ -109,6 +109,7 @@ class Problem:
     labels: np.ndarray | pd.Index  # (N,) the units' names
     linear: slice = field(default_factory=lambda: slice(0, 0))  # where "index_curvature" can be asked for
     index_cost: Callable[[Simulator], int] = lambda simulator: 0  # of that request, in evaluations
+    rough_steps: bool = False  # whether "rough_gradient" can be asked for, and is cheap
     subsampled: bool = False  # whether pilot runs see only some of the units
     # Whether to find what only a summary shows: lower peaks, and a numerical error that decides nothing.
     thorough: bool = True

@@ -45,13 +45,14 @@ class Request:
     | kind | The answer |
     |---|---|
     | gradients | For each row of the (m, P) `x`, the weighted log-likelihood and its gradient; -inf if undefined |
+    | rough_gradient | (P,) the gradient alone, for which single precision will do; not finite if undefined |
     | values | (N,) the units' unweighted log-likelihoods |
     | scores | Those, and their (N, P) gradients |
     | jacobian | (P, P) derivatives of the natural parameters in the stored ones |
     | index_curvature | (m, m) minus the Hessian along the (K, m) `steps` of a linear index's coefficients |
     """
 
-    kind: Literal["gradients", "values", "scores", "jacobian", "index_curvature"]
+    kind: Literal["gradients", "rough_gradient", "values", "scores", "jacobian", "index_curvature"]
     approximation: Approximation
     x: np.ndarray
     steps: np.ndarray | None = None

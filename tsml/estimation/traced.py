@@ -14,8 +14,11 @@ from tsml.estimation.index_curvature import Hessians
 from tsml.estimation.objective import Objective
 from tsml.estimation.traced_batch import TracedBatch
 from tsml.kernels.cells import Cells, FullCells
+from tsml.kernels.numba.calls import WORTH_SINGLE
 from tsml.kernels.numba.passes import AnyPass
 from tsml.likelihood.linear_form import has_linear_form
+from tsml.simulators.ghk import GHK
+from tsml.simulators.quadrature import Quadrature
 from tsml.tracing.jacobian import is_built_in
 
 _SMALL_WORK = 400_000  # rows times draws
@@ -40,6 +43,16 @@ class TracedObjective(Objective):
         self._tapes = _Tapes(usable=suits and bool(self.batches) and not once)
         self._kernels: tuple[tuple, list[AnyPass]] | None = None  # for the present plans
         self._last: tuple[tuple, tuple[np.ndarray, np.ndarray]] | None = None  # scores
+
+    @property
+    def rough_pays(self) -> bool:
+        """Whether a rough evaluation takes far less time: where the CPU's kernels meet many half-lines."""
+        if type(self.simulator) not in (GHK, Quadrature) or self.model.closed_form or self._traced() is None:
+            return False
+        lower, upper = self.model.data.lower, self.model.data.upper
+        half_lines = np.count_nonzero(np.isinf(lower) != np.isinf(upper))
+        two_sided = np.count_nonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))
+        return half_lines >= WORTH_SINGLE and not two_sided and getattr(self.simulator, "sequence", "sobol") == "sobol"
 
     def reweighted(self, multiples: np.ndarray) -> Self:
         """See `Objective`. A small sample keeps its units without weight, which cost less than another tape."""
@@ -109,6 +122,12 @@ class TracedObjective(Objective):
             return super().__call__(x)
         values, scores = self._own_scores(traced, x)
         return self._summed(np.concatenate([self.weights @ scores, [self.weights @ values]]))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """See `Objective`."""
+        gradient = super().gradient(x)
+        self._last = None
+        return gradient
 
     def at_each(self, points: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """See `Objective`. Several points are a Hessian's, whose scores nobody asks for."""

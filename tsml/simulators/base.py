@@ -40,6 +40,7 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
     target = 0.02  # the simulation error that "auto" allows, as a share of a standard error
     tolerance = 1e-4  # what it allows a rule without draws: that share, and the error of the log-likelihood
     max_size = 16_384  # where "auto" gives up
+    _rough = False
 
     def __init__(self, backend: str = "auto") -> None:
         super().__init__()
@@ -128,9 +129,11 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         """The same method, for a caller that takes no differences of its values or gradients.
 
         Returns:
-            One whose rounding errors may be those of single precision; by default, itself.
+            A copy whose rounding errors may be those of single precision.
         """
-        return self
+        other = copy.copy(self)
+        other._rough = True
+        return other
 
     @property
     def larger_size(self) -> int:

@@ -1,8 +1,5 @@
 """The GHK simulator as a layer."""
 
-import copy
-from typing import Self
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -53,8 +50,6 @@ class GHK(Simulator[FullCells, GHKPlan]):
         >>> mean.grad.numpy().round(3)
         array([[-0.485, -0.485, -0.485]])
     """
-
-    _rough = False
 
     def __init__(
         self, draws: int = 64, *, sequence: str = "sobol", antithetic: bool = False, backend: str = "auto"
@@ -154,12 +149,6 @@ class GHK(Simulator[FullCells, GHKPlan]):
     def kernel_pass(self, cells: FullCells, plan: GHKPlan) -> Pass:
         """See `Simulator`."""
         return calls.ghk_pass(cells, plan, self.size, self._rough)
-
-    def rough(self) -> Self:
-        """See `Simulator`."""
-        other = copy.copy(self)
-        other._rough = True
-        return other
 
     @torch.no_grad()
     def draw(self, cells: FullCells, plan: GHKPlan, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -114,4 +114,5 @@ class Quadrature(Simulator[FactorCells, QuadraturePlan]):
         Returns:
             The CPU's kernel, with its inputs.
         """
-        return calls.quadrature_pass(cells, plan, hermite_rule(self.size, cells.mean.device), self.adaptive, hessians)
+        rule = hermite_rule(self.size, cells.mean.device)
+        return calls.quadrature_pass(cells, plan, rule, self.adaptive, self._rough, hessians)

@@ -25,7 +25,7 @@ from tsml.kernels.numba.bridge import Launch
 from tsml.kernels.numba.passes import Pass
 from tsml.kernels.plans import FilterPlan, GHKPlan, NodePlan, Ordering, Pool, QuadraturePlan
 
-_WORTH_SINGLE = 1_500  # intervals; a smaller problem would never repay compiling another kernel
+WORTH_SINGLE = 1_500  # intervals; a smaller problem would never repay compiling another kernel
 
 
 def launch(kernel: Callable, workspace: Callable, cost: float, cells: Cells, *inputs: object) -> Launch:
@@ -68,31 +68,41 @@ def arrange(cells: FullCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, 
     return torch.from_numpy(order), torch.from_numpy(tilt)
 
 
+def _in_either_precision(launcher: Callable[[np.ndarray, type], Launch], members: np.ndarray, single: bool) -> Callable:
+    """Fills the outputs of these blocks; if `single`, in that precision for all that the kernel finds it enough."""
+    first = launcher(members, np.float32 if single else np.float64)
+
+    def fill(*outputs: object) -> None:
+        too_far = np.zeros(len(members), dtype=bool)
+        first(too_far, *outputs)
+        if single and too_far.any():
+            launcher(members[too_far], np.float64)(too_far, *outputs)
+
+    return fill
+
+
 def ghk_pass(cells: FullCells, plan: GHKPlan, draws: int, rough: bool = False) -> Pass:
     """The usual units' draws are in single precision if the cells are; or if `rough` allows it, and there are many."""
-    single = cells.mean.dtype == torch.float32 or (rough and int(plan.count.sum() - plan.exact.sum()) >= _WORTH_SINGLE)
-    ordering = [bridge.array(part) for part in (plan.order, plan.exact, plan.count)]
-    inputs = (cells, cells.covariance, *ordering, plan.tilt, plan.points, plan.shifts, draws)
+    order, exact, count = map(bridge.array, (plan.order, plan.exact, plan.count))
+    inputs = (cells, cells.covariance, order, exact, count, plan.tilt, plan.points, plan.shifts, draws)
     if len(plan.points) == 1:
-        usual, others = ghk_blocks.split(bridge.array(cells.lower), bridge.array(cells.upper), *ordering)
+        usual, others = ghk_blocks.split(bridge.array(cells.lower), bridge.array(cells.upper), order, exact, count)
     else:
-        others = sorting.blocks(np.zeros(len(cells.mean), dtype=np.int64))
+        others = sorting.blocks(np.zeros(len(count), dtype=np.int64))
         usual = others[:0]
 
-    def for_usual(members: np.ndarray, precision: type) -> Launch:
+    def launcher(members: np.ndarray, precision: type) -> Launch:
         workspace = partial(ghk_blocks.workspace, precision=precision)
         return launch_blocks(ghk_blocks.evaluate, workspace, draws, members, *inputs)
 
-    first = for_usual(usual, np.float32 if single else np.float64)
-    rest = launch_blocks(ghk.evaluate, ghk.workspace, draws, others, *inputs) if len(others) else None
+    single = cells.mean.dtype == torch.float32 or (rough and count.sum() - np.count_nonzero(exact) >= WORTH_SINGLE)
+    fills = [_in_either_precision(launcher, usual, bool(single))]
+    if len(others):
+        fills.append(launch_blocks(ghk.evaluate, ghk.workspace, draws, others, *inputs))
 
     def fill(*outputs: object) -> None:
-        too_far = np.zeros(len(usual), dtype=bool)
-        first(too_far, *outputs)
-        if single and too_far.any():
-            for_usual(usual[too_far], np.float64)(too_far, *outputs)
-        if rest:
-            rest(*outputs)
+        for own in fills:
+            own(*outputs)
 
     return Pass(fill, cells, ("covariance",))
 
@@ -101,31 +111,42 @@ def ghk_loglik(cells: FullCells, plan: GHKPlan, draws: int) -> Tensor:
     return ghk_pass(cells, plan, draws).loglik()
 
 
-def _launch_quadrature(
-    kernel: Callable, pairs: bool, nodes: int, cells: FactorCells, exact: Tensor, censored: Tensor, *more: object
-) -> Launch:
-    masks = bridge.array(exact), bridge.array(censored)
-    counts, _ = sorting.counted(*masks)
-    cost = 1 + nodes / 2 * counts[1].sum() / max(masks[0].size, 1)
-    inputs = (cells.loading, cells.variance, *masks, counts, *more)
-    return launch_blocks(
-        kernel, partial(quadrature.workspace, pairs=pairs), cost, sorting.blocks(counts[1]), cells, *inputs
-    )
+class _EffectBlocks:
+    """The units of cells with one effect, in blocks for the quadrature kernels."""
+
+    def __init__(self, cells: FactorCells, exact: Tensor, censored: Tensor) -> None:
+        masks = bridge.array(exact), bridge.array(censored)
+        counts, _ = sorting.counted(*masks)
+        self.members = sorting.blocks(counts[1])
+        self.intervals = int(counts[1].sum())
+        self._share = self.intervals / max(masks[0].size, 1)
+        self._inputs = (cells, cells.loading, cells.variance, *masks, counts)
+
+    def launch(self, kernel: Callable, workspace: Callable, nodes: int, members: np.ndarray, *more: object) -> Launch:
+        return launch_blocks(kernel, workspace, 1 + nodes / 2 * self._share, members, *self._inputs, *more)
 
 
 def adapt(cells: FactorCells, exact: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
     mode, scale = np.empty((2, len(exact)))
-    _launch_quadrature(quadrature.adapt, False, 6, cells, exact, censored)(mode, scale)
+    blocks = _EffectBlocks(cells, exact, censored)
+    blocks.launch(quadrature.adapt, quadrature.workspace, 6, blocks.members)(mode, scale)
     return torch.from_numpy(mode), torch.from_numpy(scale)
 
 
 def quadrature_pass(
-    cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool, hessians: np.ndarray | None = None
-) -> Pass:
-    """With its derivatives, it also writes each unit's second ones in the mean into (N, T, T) zeros, if given."""
-    output = np.empty((0, 0, 0)) if hessians is None else hessians
-    inputs = (plan.exact, plan.censored, plan.mode, plan.scale, rule, adaptive, output)
-    fill = _launch_quadrature(quadrature.evaluate, hessians is not None, rule.shape[1], cells, *inputs)
+    cells: FactorCells, plan: QuadraturePlan, rule: Tensor, adaptive: bool, rough: bool = False,
+    hessians: np.ndarray | None = None,
+) -> Pass:  # fmt: skip
+    """`rough` is as for GHK. The pass also writes each unit's Hessian in its mean into (N, T, T) zeros, if given."""
+    blocks = _EffectBlocks(cells, plan.exact, plan.censored)
+    inputs = (plan.mode, plan.scale, rule, adaptive, np.empty((0, 0, 0)) if hessians is None else hessians)
+
+    def launcher(members: np.ndarray, precision: type) -> Launch:
+        workspace = partial(quadrature.workspace, pairs=hessians is not None, precision=precision)
+        return blocks.launch(quadrature.evaluate, workspace, rule.shape[1], members, *inputs)
+
+    single = rough and rule.shape[1] > 1 and blocks.intervals >= WORTH_SINGLE
+    fill = _in_either_precision(launcher, blocks.members, single)
     return Pass(fill, cells, ("loading", "variance"), optional_upper=True)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import LOG_DENSITY, WIDTH
+from tsml.kernels.numba import nodes
 from tsml.kernels.numba.lanes import (
     anywhere,
     formula,
@@ -22,30 +23,28 @@ from tsml.kernels.numba.lanes import (
     store,
     unsigned,
     where,
+    widened,
 )
-from tsml.kernels.numba.special import Real, any_interval, d_log_factor, exp, half_line, log, truncated
+from tsml.kernels.numba.special import d_log_factor, log, truncated
 
 # The layers of `cell`, whose rows are the intervals and then the exact cells. An interval is mirrored, if that makes
 # its upper bound finite, and standardised: its chance is that of (_A, _B) − _SLOPE · z, and _SCALE is ±1 / deviation.
 # An exact cell keeps its residual in _A, its loading in _SLOPE and its variance in _SCALE. _SPAN is upper − lower.
 _A, _B, _SLOPE, _SCALE, _SPAN = range(5)
-# The hazards at one node, and their weighted sums over the nodes; _SUM_Z has their difference times the node.
-_HAZARD_A, _HAZARD_B, _SUM_A, _SUM_B, _SUM_Z = range(5, 10)
-_D_MEAN, _D_UPPER, _D_LOADING, _D_VARIANCE, _LAYERS = range(10, 15)
+_D_MEAN, _D_UPPER, _D_LOADING, _D_VARIANCE, _LAYERS = range(5, 10)
 # The rows of `effect`, by lane: its mode and scale; the Gaussian that the prior and the exact cells form; and, given
 # all the unit's data, its mean and variance.
 _MODE, _STRETCH, _PRECISION, _CENTRE, _LOGLIK, _EXPECTED, _DISPERSION = range(7)
 
-_SURE = 40.0  # an upper bound below which the chance is 1, and the hazard 0
-_NEGLIGIBLE = 1e-16  # of the integral
-_HEADROOM = 200.0  # how far a log-weight may lie above the one that the sums are relative to
+_SURE = 25.0  # an upper bound below which the chance is 1
+_MODERATE = 30.0  # the largest bound at a node, or slope of the Gaussian part, that single precision takes
 
 
-def workspace(periods: int, pairs: bool = False) -> tuple[ndarray, ...]:
-    """Scratch for one thread: `cell`, `effect`, each row's period, and sums over the pairs of intervals if wanted."""
+def workspace(periods: int, pairs: bool = False, precision: type = np.float64) -> tuple:
+    """Scratch for one thread: `cell`, `effect`, each row's period, and that of `nodes`."""
     rows = 2 * periods + 1
-    products = np.empty((periods * periods if pairs else 0, WIDTH))
-    return np.empty((_LAYERS, rows * WIDTH)), np.empty((7, WIDTH)), np.empty((WIDTH, rows), dtype=np.int64), products
+    own = np.empty((_LAYERS, rows * WIDTH)), np.empty((7, WIDTH)), np.empty((WIDTH, rows), dtype=np.int64)
+    return *own, nodes.workspace(periods, pairs, precision)
 
 
 @routine
@@ -147,91 +146,31 @@ def adapt(
             mode[units[lane]], scale[units[lane]] = effect[_MODE, lane], effect[_STRETCH, lane]
 
 
-@formula
-def _at_node(cell: ndarray, intervals: int, z: Real, exponent: Real, two_sided: bool) -> tuple[Real, Real]:
-    """The chance of all intervals given z as (exponent, mass), with the exponent added to one. Leaves the hazards."""
-    mass = spread(1.0)
-    for j in range(intervals):
-        shift = get(cell, _SLOPE, j) * z
-        if two_sided:
-            own, share, hazard_a, hazard_b = any_interval(get(cell, _A, j) - shift, get(cell, _B, j) - shift)
-            put(cell, _HAZARD_A, j, hazard_a)
-        else:
-            own, share, _, hazard_b = half_line(get(cell, _B, j) - shift)
-        put(cell, _HAZARD_B, j, hazard_b)
-        exponent += own
-        mass *= share
-        if j % 8 == 7 and j < intervals - 1:  # eight masses, each above 1e-15, leave room for the other factors
-            exponent, mass = exponent + log(mass), spread(1.0)
-    return exponent, mass
-
-
-@formula
-def _add_node(cell: ndarray, products: ndarray, intervals: int, weight: Real, node: float, two_sided: bool) -> None:
-    for j in range(intervals):
-        pull = -get(cell, _HAZARD_B, j)
-        put(cell, _SUM_B, j, get(cell, _SUM_B, j) - weight * pull)
-        if two_sided:
-            pull += get(cell, _HAZARD_A, j)
-            put(cell, _SUM_A, j, get(cell, _SUM_A, j) + weight * get(cell, _HAZARD_A, j))
-        weighted = weight * pull
-        put(cell, _SUM_Z, j, get(cell, _SUM_Z, j) + weighted * node)
-        if len(products):
-            put(cell, _HAZARD_B, j, pull)
-            for k in range(j):
-                pair = j * intervals + k
-                store(products, pair, 0, load(products, pair, 0) + weighted * get(cell, _HAZARD_B, k))
-
-
 @routine
-def _scale_sums(cell: ndarray, products: ndarray, intervals: int, factor: Real) -> None:
-    """Multiply the sums over the nodes by `factor`. Where that is 0, they may be anything."""
-    for j in range(intervals):
-        for layer in (_SUM_A, _SUM_B, _SUM_Z):
-            put(cell, layer, j, where(abs(factor) < 1e-300, 0.0, get(cell, layer, j) * factor))
-        for pair in range(j * intervals, j * intervals + (j if len(products) else 0)):
-            store(products, pair, 0, where(abs(factor) < 1e-300, 0.0, load(products, pair, 0) * factor))
-
-
-@routine
-def _integrate(scratch: tuple, intervals: int, rule: ndarray, gradient: bool) -> None:
-    """Add the logarithm of the integral to _LOGLIK, fill in the moments of z, and leave the sums as means.
-
-    The nodes are taken from the middle outward. The integrand is log-concave, so once it is negligible it stays so.
-    """
-    cell, effect, _, products = scratch
-    mode, stretch = load(effect, _MODE, 0), load(effect, _STRETCH, 0)
+def _integrate(scratch: tuple, intervals: int, rule: ndarray, gradient: bool) -> bool:
+    """Add the logarithm of the integral to _LOGLIK, and fill in the moments of z. False if it needs double precision."""
+    cell, effect, _, (terms, products) = scratch
+    mode, stretch, precision = load(effect, _MODE, 0), load(effect, _STRETCH, 0), load(effect, _PRECISION, 0)
+    offset = mode - load(effect, _CENTRE, 0)
+    put(terms, nodes.GAUSSIAN, nodes.LINEAR, -precision * offset * stretch)
+    put(terms, nodes.GAUSSIAN, nodes.SQUARE, -0.5 * precision * stretch * stretch)
     two_sided = False
+    far = anywhere(abs(precision * offset * stretch) > _MODERATE)
     for j in range(intervals):
+        slope = get(cell, _SLOPE, j)
+        b = get(cell, _B, j) - slope * mode
+        put(terms, nodes.A, j, get(cell, _A, j) - slope * mode)
+        put(terms, nodes.B, j, b)
+        put(terms, nodes.SLOPE, j, slope * stretch)
         two_sided |= anywhere(get(cell, _A, j) > -np.inf)
-    _scale_sums(cell, products, intervals, spread(0.0))
-    level = spread(-1e300)  # the logarithm that the sums are relative to
-    zeroth = first = second = spread(0.0)  # moments of the standard node
-    size = rule.shape[1]
-    for step in (1, -1):
-        for k in range(size // 2 if step > 0 else size // 2 - 1, size if step > 0 else -1, step):
-            node = rule[0, k]
-            z = mode + stretch * node
-            offset = z - load(effect, _CENTRE, 0)
-            gaussian = rule[1, k] - 0.5 * load(effect, _PRECISION, 0) * offset * offset
-            exponent, mass = _at_node(cell, intervals, z, gaussian, two_sided)
-            if anywhere(exponent > level + _HEADROOM):
-                raised = where(exponent > level + _HEADROOM, exponent, level)
-                shrink = exp(level - raised)
-                level, zeroth, first, second = raised, zeroth * shrink, first * shrink, second * shrink
-                _scale_sums(cell, products, intervals, shrink)
-            weight = mass * exp(exponent - level)
-            zeroth, first, second = zeroth + weight, first + weight * node, second + weight * (node * node)
-            if not anywhere(weight > _NEGLIGIBLE * zeroth):
-                break
-            if gradient:
-                _add_node(cell, products, intervals, weight, node, two_sided)
-    share = 1.0 / zeroth
-    _scale_sums(cell, products, intervals, share)
-    first *= share
-    store(effect, _LOGLIK, 0, load(effect, _LOGLIK, 0) + level + log(zeroth * stretch) + 0.0 * share)
-    store(effect, _EXPECTED, 0, mode + stretch * first)
-    store(effect, _DISPERSION, 0, stretch * stretch * (second * share - first * first))
+        far |= anywhere(abs(b) + 6.0 * abs(slope * stretch) > _MODERATE)
+    if terms.itemsize < 8 and (far or two_sided):
+        return False
+    total, mean, variance = nodes.integrate(terms, products, intervals, two_sided, rule, gradient)
+    store(effect, _LOGLIK, 0, load(effect, _LOGLIK, 0) + total + log(stretch) - 0.5 * precision * offset * offset)
+    store(effect, _EXPECTED, 0, mode + stretch * mean)
+    store(effect, _DISPERSION, 0, stretch * stretch * variance)
+    return True
 
 
 @formula
@@ -248,11 +187,13 @@ def _add_exact_cells(cell: ndarray, effect: ndarray, intervals: int, rows: int) 
 
 
 @formula
-def _differentiate(cell: ndarray, effect: ndarray, intervals: int, rows: int) -> None:
+def _differentiate(cell: ndarray, effect: ndarray, terms: ndarray, intervals: int, rows: int) -> None:
     """Fill the layers of derivatives."""
     for j in range(intervals):
-        scale, sum_a, sum_b = get(cell, _SCALE, j), get(cell, _SUM_A, j), get(cell, _SUM_B, j)
-        d_slope = load(effect, _MODE, 0) * (sum_a - sum_b) + load(effect, _STRETCH, 0) * get(cell, _SUM_Z, j)
+        scale = get(cell, _SCALE, j)
+        sum_a, sum_b = widened(get(terms, nodes.MEAN_A, j)), widened(get(terms, nodes.MEAN_B, j))
+        pull = widened(get(terms, nodes.MEAN_PULL, j))
+        d_slope = load(effect, _MODE, 0) * (sum_a - sum_b) + load(effect, _STRETCH, 0) * pull
         d_log_scale = get(cell, _SLOPE, j) * d_slope + d_log_factor(get(cell, _A, j), get(cell, _B, j), -sum_a, sum_b)
         put(cell, _D_MEAN, j, (sum_a - sum_b) * scale)
         put(cell, _D_UPPER, j, where(scale > 0.0, sum_b * scale, 0.0))
@@ -272,7 +213,7 @@ def _differentiate(cell: ndarray, effect: ndarray, intervals: int, rows: int) ->
 @routine
 def _write_hessian(scratch: tuple, lane: int, own: int, intervals: int, rows: int, hessian: ndarray) -> None:
     """One unit's second derivatives in its mean. It has the first `own` of the intervals, and the rows up to `rows`."""
-    cell, effect, period, products = scratch
+    cell, effect, period, (_, products) = scratch
     for row in range(own + rows - intervals):
         j = row if row < own else row - own + intervals
         t, here = unsigned(period[lane, j]), unsigned(j * WIDTH + lane)
@@ -297,14 +238,15 @@ def _write_hessian(scratch: tuple, lane: int, own: int, intervals: int, rows: in
 def evaluate(
     begin: int, end: int, scratch: tuple, members: ndarray, mean: ndarray, lower: ndarray, upper: ndarray,
     pattern: ndarray, loading: ndarray, variance: ndarray, exact: ndarray, censored: ndarray, counts: ndarray,
-    mode: ndarray, scale: ndarray, rule: ndarray, adaptive: bool, hessians: ndarray, gradient: bool, loglik: ndarray,
-    d_mean: ndarray, d_upper: ndarray, d_loading: ndarray, d_variance: ndarray,
+    mode: ndarray, scale: ndarray, rule: ndarray, adaptive: bool, hessians: ndarray, too_far: ndarray, gradient: bool,
+    loglik: ndarray, d_mean: ndarray, d_upper: ndarray, d_loading: ndarray, d_variance: ndarray,
 ) -> None:  # fmt: skip
     """Fill the outputs of the blocks begin..end−1, and their `hessians` in the mean unless that array is empty.
 
-    `rule` holds the nodes in increasing order, and the log-weights plus ½ node².
+    `rule` holds the nodes in increasing order, and the log-weights plus ½ node². In single precision, a block far out
+    in a tail or with two-sided intervals is left alone, and marked in `too_far`.
     """
-    cell, effect, period, _ = scratch
+    cell, effect, period, (terms, _) = scratch
     for block in range(begin, end):
         units = members[block]
         intervals, rows = _gather(
@@ -317,13 +259,14 @@ def evaluate(
             effect[_MODE, lane], effect[_STRETCH, lane] = mode[units[lane]], scale[units[lane]]
             cell[_D_MEAN, lane] = adaptive and counts[1, units[lane]] == 0
         gaussian = get(cell, _D_MEAN, 0) > 0.0  # the lanes that need no nodes
-        if intervals or not adaptive:
-            _integrate(scratch, intervals, rule, gradient)
+        if (intervals or not adaptive) and not _integrate(scratch, intervals, rule, gradient):
+            too_far[block] = True
+            continue
         store(effect, _LOGLIK, 0, where(gaussian, closed_form, load(effect, _LOGLIK, 0)))
         store(effect, _EXPECTED, 0, where(gaussian, centre, load(effect, _EXPECTED, 0)))
         store(effect, _DISPERSION, 0, where(gaussian, 1.0 / precision, load(effect, _DISPERSION, 0)))
         if gradient:
-            _differentiate(cell, effect, intervals, rows)
+            _differentiate(cell, effect, terms, intervals, rows)
         for lane in range(WIDTH):
             unit = unsigned(units[lane])
             loglik[unit] = effect[_LOGLIK, lane]
