@@ -176,7 +176,7 @@ class Sample:
         """The main equation's rows in `row_panel`, with alike ones once, and how many rows each stands for."""
         rows = self._modelled_rows(limit)
         rows = rows[self.role[rows] == MAIN]
-        counts = np.ones(len(rows))
+        counts: np.ndarray = np.ones(len(rows))
         if not self.columns.used and len(rows):
             period = self.table.period[self.rows[rows]] if timed and self.table.period is not None else rows[:1]
             _, first, counts = np.unique(period, return_index=True, return_counts=True)

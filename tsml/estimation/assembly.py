@@ -1,5 +1,7 @@
 """From a maximum to the numbers and notes of a fit."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -60,7 +62,8 @@ def assemble(
     corners = {parameters.names[k]: corner.score * objective.weight_scale for k, corner in top.corners.items()}
     # What a corner switches off counts as a corner too: it is taken as given, and a refit releases it.
     corners |= dict.fromkeys(names[top.dormant].tolist(), 0.0)
-    parameters.hold({name: values[name] for name in corners})
+    if corners:
+        parameters.hold({name: values[name] for name in corners})
     verdict = diagnosis.judge(objective, ascent, top)
 
     stored_root = covariance_root(options.cov_type, top.curvature, top.point.scores, model.weights, clusters)
@@ -130,6 +133,7 @@ def _differentiated(objective: Objective) -> list[tuple[str, float, np.ndarray]]
 
     if isinstance(model, PanelLikelihood) and (traced := jacobian(model, stacked)):
         return list(zip(names, traced[0].tolist(), traced[1], strict=True))
-    options = {"inputs": objective.parameters.tensors, "retain_graph": True, "materialize_grads": True}
+    gradient = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+    tensors = objective.parameters.tensors
     derived = model.derived().items()
-    return [(name, float(value.detach()), flatten(torch.autograd.grad(value, **options))) for name, value in derived]
+    return [(name, float(value.detach()), flatten(gradient(value, tensors))) for name, value in derived]

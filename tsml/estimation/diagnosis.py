@@ -158,6 +158,8 @@ def _ridge(names: np.ndarray, ascent: Ascent, top: Maximum) -> list[str]:
 
 def other_peaks(objective: Objective, top: Maximum, peaks: list[Point]) -> list[str]:
     """A note for each of the pilot runs' `peaks` that is over two standard errors from `top`. It moves the model."""
+    if not peaks:
+        return []
     parameters = objective.parameters
 
     def natural(point: Point) -> np.ndarray:

@@ -46,7 +46,7 @@ def takes_one_pass(model: Model, simulator: Simulator) -> bool:
 def cost(model: Model, simulator: Simulator) -> int:
     """Of the units' Hessians and their sum, in evaluations of the gradient."""
     longest = int(model.data.lengths.max())
-    return 1 + longest**2 // 200 if takes_one_pass(model, simulator) else longest + 2
+    return 1 + longest**2 // 200 if takes_one_pass(model, simulator) else longest + 3
 
 
 def in_one_pass(simulator: Simulator, cells: Cells, plan: Any) -> Iterator[tuple[slice, np.ndarray]]:

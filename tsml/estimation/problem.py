@@ -54,6 +54,7 @@ class Space:
             parameters.assign(start.values, what="start")
             points.append(StartingPoint(parameters.raw, np.array([name in start.hold for name in parameters.names])))
             parameters.raw = origin
+        has_fixed_corner = (held & closed).any() and (held & (corners == list(parameters.values().values()))).any()
         return cls(
             free=~held,
             closed=closed,
@@ -64,7 +65,7 @@ class Space:
             loadings=parameters.of_kind(Unitless),
             reach=np.where(closed & (origin != 0), np.abs(origin), [domain.reach for domain in parameters.domains]),
             prior=prior,
-            has_fixed_corner=bool((held & (corners == list(parameters.values().values()))).any()),
+            has_fixed_corner=bool(has_fixed_corner),
             starts=points,
         )
 

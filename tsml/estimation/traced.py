@@ -31,6 +31,7 @@ class _Tapes:
     usable: bool  # false once recording has failed, since it would fail again
     batches: list[TracedBatch] | None = None
     held: list[dict[int, float]] | None = None  # the values that are constants on them
+    last_plan: tuple[tuple, Any] | None = None  # with where and how it was made
 
 
 class TracedObjective(Objective):
@@ -52,7 +53,8 @@ class TracedObjective(Objective):
         lower, upper = self.model.data.lower, self.model.data.upper
         half_lines = np.count_nonzero(np.isinf(lower) != np.isinf(upper))
         two_sided = np.count_nonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))
-        return half_lines >= WORTH_SINGLE and not two_sided and getattr(self.simulator, "sequence", "sobol") == "sobol"
+        shares_points = getattr(self.simulator, "sequence", "sobol") == "sobol"
+        return bool(half_lines >= WORTH_SINGLE and not two_sided and shares_points)
 
     def reweighted(self, multiples: np.ndarray) -> Self:
         """See `Objective`. A small sample keeps its units without weight, which cost less than another tape."""
@@ -70,6 +72,7 @@ class TracedObjective(Objective):
             return None
         if (held := self.parameters.held_values) != tapes.held:
             tapes.batches = self._record()
+            tapes.last_plan = None
             tapes.usable = tapes.batches is not None
             tapes.held = [dict(own) for own in held]
         return tapes.batches
@@ -93,7 +96,18 @@ class TracedObjective(Objective):
         if (traced := self._traced()) is None:
             return super()._make_plans(x)
         self.plans = None
-        self.plans = [self._plan(k, batch.move_to(x)) for k, batch in enumerate(traced)]
+        self.plans = [self._plan_at(x, k, batch.move_to(x)) for k, batch in enumerate(traced)]
+
+    def _plan_at(self, x: np.ndarray, k: int, cells: Cells) -> Any:
+        """A new plan. The numerical error takes several at one point, so a lone batch's last serves for the next."""
+        simulator, tapes = self.simulator, self._tapes
+        keys = self.batches[k].units
+        key = (x.tobytes(), type(simulator), getattr(simulator, "adaptive", None))
+        if tapes.last_plan and tapes.last_plan[0] == key:
+            return simulator.prepare_like(tapes.last_plan[1], cells, seed=self.seed, keys=keys)
+        plan = simulator.prepare(cells, seed=self.seed, keys=keys)
+        tapes.last_plan = (key, plan) if len(self.batches) == 1 and type(simulator) in (GHK, Quadrature) else None
+        return plan
 
     def _passes(self, traced: list[TracedBatch], x: np.ndarray) -> Iterator[tuple[TracedBatch, AnyPass]]:
         """Each batch at `x`, with its kernel."""
@@ -103,7 +117,10 @@ class TracedObjective(Objective):
             self._kernels = ((simulator, traced), kernels)
         for k, batch in enumerate(traced):
             cells = batch.move_to(x)
-            yield batch, self._kernels[1][k] if self._kernels else simulator.kernel_pass(cells, self._plan(k, cells))
+            yield (
+                batch,
+                self._kernels[1][k] if self._kernels else simulator.kernel_pass(cells, self._plan_at(x, k, cells)),
+            )
 
     def _own_scores(self, traced: list[TracedBatch], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`scores` of this process's units. The last are kept, since a run asks for those of the point that ends it."""

@@ -310,6 +310,6 @@ class Model(nn.Module):
                 )
             cells = torch.stack([value, hidden, errors]).reshape(3, *batch.value.shape)
             rows = batch.rows[batch.present]
-            for own, part in zip(found, cells.cpu().numpy(), strict=True):
-                own[rows] = part[batch.present]
+            for kind, part in enumerate(cells.cpu().numpy()):
+                found[kind][rows] = part[batch.present]
         return Draw(*found)

@@ -289,7 +289,7 @@ def bootstrap(
     """A unit that is drawn k times gets k times its weight, so the data are never copied."""
     result = refit.result
 
-    def measure(fit: Fitted) -> pd.Series:
+    def measure(fit: Refit | Fitted) -> pd.Series:
         found = fit.params if statistic is None else statistic(fit)
         return found.set_index("term")["estimate"] if isinstance(found, pd.DataFrame) else pd.Series(found)
 
@@ -310,7 +310,7 @@ def bootstrap(
     count = groups.max() + 1
     params = result.params
     estimates = measure(result)
-    draws = []
+    draws: list[pd.Series] = []
     failures = Counter[str]()
     whole_number("replications", replications, 2, 10**6)
     threads = _threads_for(refit.model)

@@ -60,6 +60,20 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         """
         raise NotImplementedError
 
+    def prepare_like(self, plan: PlanType, cells: CellsType, *, seed: int, keys: np.ndarray) -> PlanType:
+        """`prepare`, for less.
+
+        Args:
+            plan: That of the same method for the same cells, with another size or seed.
+            cells: As in `prepare`.
+            seed: Likewise.
+            keys: Likewise.
+
+        Returns:
+            The same as `prepare`.
+        """
+        return self.prepare(cells, seed=seed, keys=keys)
+
     def loglik(self, cells: CellsType, plan: PlanType) -> Tensor:
         """Evaluate the formula that the class gives.
 
@@ -81,7 +95,7 @@ class Simulator(nn.Module, Generic[CellsType, PlanType]):
         Returns:
             True for the CPU's kernels, unless a subclass has a `loglik` of its own.
         """
-        return like.is_cpu and self.backend in ("auto", "fused") and _defines_pass(type(self))
+        return like.is_cpu and self.backend in ("auto", "fused") and _defines_pass(type(self))  # type: ignore[arg-type]
 
     def kernel_pass(self, cells: CellsType, plan: PlanType) -> AnyPass:
         """`loglik`, for a caller that wants each unit's derivatives without autograd.

@@ -1,5 +1,7 @@
 """The GHK simulator as a layer."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -114,6 +116,11 @@ class GHK(Simulator[FullCells, GHKPlan]):
         order, tilt = self._arrange(cells, exact, censored)
         points, shifts = self.points(cells, seed, keys, order.shape[1])
         return GHKPlan(order, exact.gather(1, order), (exact | censored).sum(1), tilt, points, shifts)
+
+    def prepare_like(self, plan: GHKPlan, cells: FullCells, *, seed: int, keys: np.ndarray) -> GHKPlan:
+        """See `Simulator`. The order and the tilt stay."""
+        points, shifts = self.points(cells, seed, keys, plan.order.shape[1])
+        return replace(plan, points=points, shifts=shifts)
 
     def points(self, cells: Cells, seed: int, keys: np.ndarray | None, dimensions: int) -> tuple[Tensor, Tensor]:
         """The uniforms behind the draws.

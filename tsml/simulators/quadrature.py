@@ -90,6 +90,10 @@ class Quadrature(Simulator[FactorCells, QuadraturePlan]):
         zeros = cells.mean.new_zeros(len(exact))
         return QuadraturePlan(exact, censored, zeros, zeros + 1)
 
+    def prepare_like(self, plan: QuadraturePlan, cells: FactorCells, *, seed: int, keys: np.ndarray) -> QuadraturePlan:
+        """See `Simulator`. Rules of all sizes have the same m and σ."""
+        return plan
+
     def loglik(self, cells: FactorCells, plan: QuadraturePlan) -> Tensor:
         """The logarithm of each unit's weighted sum over its nodes.
 

@@ -243,7 +243,7 @@ class Parameters:
             return
         if tensors[0].is_cpu and tensors[0].dtype is torch.float64:  # where NumPy writes several times faster
             for _, tensor, span in self.spans():
-                tensor.detach().numpy().flat = vector[span]
+                tensor.detach().numpy()[...] = vector[span].reshape(tensor.shape)
                 torch.autograd.graph.increment_version(tensor)  # so that a stale graph still fails loudly
             return
         pieces = upload(vector, tensors[0].device).split_with_sizes([tensor.numel() for tensor in tensors])

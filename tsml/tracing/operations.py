@@ -55,12 +55,16 @@ def _named(*names: str) -> Callable[[Callable], Callable]:
 # Entry by entry.
 
 
+def _is_truth(operand: Operand) -> bool:
+    return getattr(operand, "dtype", None) is torch.bool
+
+
 def _binary(operation: int, swapped: bool, tape: Tape, input: Operand, other: Operand) -> Symbol:
     a, b = (other, input) if swapped else (input, other)
-    truths = [getattr(operand, "dtype", None) is torch.bool for operand in (a, b)]
-    if all(truths) and operation not in (code.MULTIPLY, code.EQUAL):
+    truths = _is_truth(a) and _is_truth(b)
+    if truths and operation not in (code.MULTIPLY, code.EQUAL):
         raise Untraceable("arithmetic on two truths")
-    truth = all(truths) or operation in (code.LESS, code.EQUAL)
+    truth = truths or operation in (code.LESS, code.EQUAL)
     return Symbol(tape, tape.record(operation, numbers_of(tape, a), numbers_of(tape, b)), truth)
 
 
@@ -83,7 +87,7 @@ for _operation, _plain, _swapped in [
 for _name in ("exp", "expm1", "log", "log1p", "sqrt", "tanh", "sin", "cos"):
     _named(_name)(partial(_unary, getattr(code, _name.upper())))
 
-_FORMULAS: dict[str, Callable[..., Symbol]] = {
+_FORMULAS: dict[str, Callable[..., Any]] = {
     "neg __neg__": lambda x: x * -1,
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
@@ -123,8 +127,8 @@ def _to(tape: Tape, input: Symbol | Tensor, target: Any) -> Symbol | Tensor:
 @_named("where")
 def _where(tape: Tape, first: Operand, second: Operand, other: Operand) -> Symbol:
     # The function takes the condition first, and the method second.
-    condition, input = (first, second) if first.dtype is torch.bool else (second, first)
-    if any(getattr(operand, "dtype", None) is torch.bool for operand in (input, other)):
+    condition, input = (first, second) if _is_truth(first) else (second, first)
+    if _is_truth(input) or _is_truth(other):
         raise Untraceable("a choice between truths")
     yes, no = numbers_of(tape, input), numbers_of(tape, other)
     if isinstance(condition, Tensor):

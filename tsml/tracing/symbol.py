@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, partialmethod
+from types import EllipsisType, NoneType
 from typing import Any
 
 import numpy as np
@@ -116,8 +117,17 @@ def _call(tape: Tape, name: str, function: Any, arguments: tuple, options: dict)
     if name not in _MOVES or any(isinstance(other, torch.dtype) for other in others):
         raise Untraceable(name)
     numbers = first.numbers
+    if name == "__getitem__" and _is_plain(others[0]):  # the commonest move, which NumPy makes faster
+        return first.moved(np.asarray(numbers[others[0]]))
     found = function(torch.from_numpy(numbers.copy() if name == "view" else numbers), *others, **options)
     return first.moved(found.numpy()) if isinstance(found, Tensor) else tuple(first.moved(x.numpy()) for x in found)
+
+
+def _is_plain(index: object) -> bool:
+    """Whether NumPy reads it as torch does."""
+    return all(
+        type(part) in (int, slice, NoneType, EllipsisType) for part in (index if type(index) is tuple else [index])
+    )
 
 
 def numbers_of(tape: Tape, operand: Symbol | Tensor | float) -> ndarray:

@@ -22,6 +22,7 @@ ZERO, ONE = 0, 1  # the numbers of these constants; torch pads with the first
 _MOST_INSTRUCTIONS = 2**15  # times sets of lanes; with more, autograd's tensors are as fast
 _HASH_BITS = 16
 _LOW = 2**32 - 1
+_NOTHING = np.array(ZERO)
 
 
 class Untraceable(Exception):
@@ -151,12 +152,14 @@ class Tape:
             return np.array(ONE if values else ZERO)
         return self._add(CONSTANT, np.array(values, dtype=np.float64, order="C").view(np.int64))
 
-    def record(self, operation: int, a: ndarray, b: ndarray | int = ZERO) -> ndarray:
+    def record(self, operation: int, a: ndarray, b: ndarray = _NOTHING) -> ndarray:
         """The numbers of the operation on the instructions `a` and `b`, which broadcast."""
+        if a.size == 1 == b.size:  # as for most, where NumPy would take several times as long
+            return self._add(operation, np.array(a.item() << 32 | b.item(), ndmin=max(a.ndim, b.ndim)))
         self._budget -= np.broadcast(a, b).size  # before any memory is taken for them
         if self._budget < 0:
             raise Untraceable("too many entries")
-        return self._add(operation, np.asarray(np.add(a << 32, b, order="C")))
+        return self._add(operation, np.add(a << 32, b, order="C"))
 
     def varies(self, numbers: ndarray) -> ndarray:
         """Whether each of these instructions is more than a constant."""

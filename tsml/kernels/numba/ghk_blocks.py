@@ -50,10 +50,8 @@ _EDGE, _TILT, _SIGN = range(3)
 def workspace(periods: int, precision: type) -> tuple:
     """Scratch for one thread: that of `factors`, the tape, `draw`, `cell`, the slopes and the digital shifts."""
     aligned = aligned_rows(_ROWS * periods + 5, precision)
-    cell, slopes = (
-        np.empty((3, periods * WIDTH), precision),
-        np.empty((triangle_row.py_func(periods), WIDTH), precision),
-    )
+    cell: ndarray = np.empty((3, periods * WIDTH), precision)
+    slopes: ndarray = np.empty((periods * (periods + 1) // 2, WIDTH), precision)
     return factors.workspace(2 * periods), aligned[5:], aligned[:5], cell, slopes, np.empty((periods, WIDTH), np.int32)
 
 

@@ -29,7 +29,7 @@ from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba.caching import cache_for
 
 TILE = 128  # draws taken forward and backward together, so that their tape stays in the first-level cache
-unsigned = np.uintp  # such an index needs no check for a negative value
+unsigned: Any = np.uintp  # such an index needs no check for a negative value
 intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which type checkers cannot know
 njit: Any = numba.njit  # its stubs lack the options below
 Intrinsic = tuple[Signature, Callable]
@@ -164,7 +164,7 @@ def spread(typing: Context, x: Type) -> Intrinsic:
 
 
 @intrinsic
-def spread_like(typing: Context, array: Type, x: Type) -> Intrinsic:
+def spread_like(typing: Context, array: Any, x: Type) -> Intrinsic:
     """The same in the precision of an array."""
     return _conversion(_Lanes(array.dtype)(array, types.float64))
 
@@ -222,7 +222,7 @@ def _horner(builder: IRBuilder, terms: list[Value], x: Value) -> Value:
 def polynomial(typing: Context, x: Type, coefficients: Type) -> Intrinsic:
     """Σ coefficients[k] xᵏ, in two interleaved chains where x fills too few registers to hide their latency."""
 
-    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
+    def emit(context: Any, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
         terms = [_promote(context, builder, c, types.float64, x) for c in cgutils.unpack_tuple(builder, values[1])]
         if x == _DOUBLES and "+avx512f" not in context.codegen().magic_tuple()[2]:
             return _horner(builder, terms, values[0])
@@ -303,7 +303,7 @@ def _address(context: BaseContext, builder: IRBuilder, signature: Signature, val
 
 
 @intrinsic
-def load(typing: Context, array: Type, row: Type, column: Type) -> Intrinsic:
+def load(typing: Context, array: Any, row: Type, column: Type) -> Intrinsic:
     """array[row, column : column + WIDTH] of a C-contiguous matrix, unchecked."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
@@ -313,7 +313,7 @@ def load(typing: Context, array: Type, row: Type, column: Type) -> Intrinsic:
 
 
 @intrinsic
-def store(typing: Context, array: Type, row: Type, column: Type, x: Type) -> Intrinsic:
+def store(typing: Context, array: Any, row: Type, column: Type, x: Type) -> Intrinsic:
     """The reverse of `load`, which rounds or widens to the array's precision."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:

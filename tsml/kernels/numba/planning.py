@@ -8,13 +8,15 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import NARROW, SINGULAR, WIDTH
-from tsml.kernels.numba.lanes import anywhere, formula, get, kernel, load, put, routine, spread, sqrt, store, where
+from tsml.kernels.numba.lanes import anywhere, formula, get, kernel, load, put, routine, spread, sqrt, store, unsigned, where
 from tsml.kernels.numba.special import Real, log, truncated
 
 # The layers of `cell`, each with a row for a position: the bounds less the mean given the earlier cells, and later the
 # standardised ones; Ψ and its trial value; the residual there; √(−ψ′); Newton's step; and scratch for solving.
 A, B, PSI, _TRIAL, _GAP, _ROOT, _STEP, _WORK, _INVERSE, _LAYERS = range(10)
 _SOLVED, _USABLE = 1e-8, 1e-2  # squared lengths of the residual
+_TIE = 1e-9  # log-chances this close keep time order, whatever the rounding
+_LIKELY = 4.0  # an edge beyond which chances tie although the edges do not
 _EVALUATIONS = 100  # of the residual, before a unit keeps what it has
 
 
@@ -28,16 +30,16 @@ def gather(
     cell: ndarray, factor: ndarray, units: ndarray, n: int, mean: ndarray, lower: ndarray, upper: ndarray,
     pattern: ndarray, covariance: ndarray, order: ndarray,
 ) -> None:  # fmt: skip
-    """Put a block's bounds, less their means, into `cell`, and its covariances into `factor`."""
+    """Put a block's bounds, less their means, into `cell`, and the lower triangles of its covariances into `factor`."""
     for lane in range(WIDTH):
-        unit = units[lane]
+        unit = unsigned(units[lane])
         own, cells = covariance[pattern[unit]], order[unit]
         for j in range(n):
-            t = np.uintp(cells[j])
-            cell[A, j * WIDTH + lane] = lower[unit, t] - mean[unit, t]
-            cell[B, j * WIDTH + lane] = upper[unit, t] - mean[unit, t]
-            for k in range(n):
-                factor[j * n + k, lane] = own[t, np.uintp(cells[k])]
+            t = unsigned(cells[j])
+            cell[A, unsigned(j * WIDTH + lane)] = lower[unit, t] - mean[unit, t]
+            cell[B, unsigned(j * WIDTH + lane)] = upper[unit, t] - mean[unit, t]
+            for k in range(j + 1):
+                factor[unsigned(j * n + k), lane] = own[t, unsigned(cells[k])]
 
 
 @routine
@@ -48,19 +50,50 @@ def scatter(output: ndarray, units: ndarray, column: int, values: Real, cell: nd
         output[units[lane], column] = cell[_WORK, lane]
 
 
-@routine
+@formula
 def _swap(cell: ndarray, factor: ndarray, order: ndarray, lane: int, j: int, other: int, n: int) -> None:
-    """Exchange two of one unit's positions."""
-    order[j], order[other] = order[other], order[j]
+    """Exchange one unit's position j with a later one. Arithmetic takes the place of branches on the data."""
+    order[unsigned(j)], order[unsigned(other)] = order[unsigned(other)], order[unsigned(j)]
     for layer in (A, B):
-        here, there = j * WIDTH + lane, other * WIDTH + lane
+        here, there = unsigned(j * WIDTH + lane), unsigned(other * WIDTH + lane)
         cell[layer, here], cell[layer, there] = cell[layer, there], cell[layer, here]
     for k in range(n):
-        here, there = j * n + k, other * n + k
+        # The entry between the two stays, and their variances change places.
+        mate = other if k == j else k
+        here, there = unsigned(max(j, k) * n + min(j, k)), unsigned(max(other, mate) * n + min(other, mate))
+        there = here if k == other else there
         factor[here, lane], factor[there, lane] = factor[there, lane], factor[here, lane]
+
+
+@routine
+def _least_likely(cell: ndarray, factor: ndarray, first: int, j: int, n: int) -> tuple[Real, Real]:
+    """Which of the positions from j on that is, given the earlier ones' expected values; and its own such value."""
+    two_sided = False
+    best, least = spread(1.0 * j), spread(np.inf)
+    best_a = best_b = spread(0.0)
     for i in range(j, n):
-        here, there = i * n + j, i * n + other
-        factor[here, lane], factor[there, lane] = factor[there, lane], factor[here, lane]
+        centre = spread(0.0)
+        for k in range(first, j):
+            centre += load(factor, i * n + k, 0) * get(cell, PSI, k)
+        scale = 1.0 / sqrt(load(factor, i * n + i, 0))
+        a, b = (get(cell, A, i) - centre) * scale, (get(cell, B, i) - centre) * scale
+        put(cell, _GAP, i, a)
+        put(cell, _ROOT, i, b)
+        two_sided |= anywhere(where(a > -np.inf, b, np.inf) < np.inf)
+        edge = where(a > -np.inf, -a, b)
+        better = edge < least - _TIE
+        best, least = where(better, 1.0 * i, best), where(better, edge, least)
+        best_a, best_b = where(better, a, best_a), where(better, b, best_b)
+    if two_sided or anywhere(least > _LIKELY):  # or else the half-lines' edges are in the order of their chances
+        best, least = spread(1.0 * j), spread(np.inf)
+        for i in range(j, n):
+            a, b = get(cell, _GAP, i), get(cell, _ROOT, i)
+            exponent, mass, _, _ = truncated(a, b)
+            log_p = exponent + log(mass)
+            better = log_p < least - _TIE
+            best, least = where(better, 1.0 * i, best), where(better, log_p, least)
+            best_a, best_b = where(better, a, best_a), where(better, b, best_b)
+    return best, truncated(best_a, best_b)[2]
 
 
 @routine
@@ -74,20 +107,10 @@ def reorder(
     for j in range(begin, end):
         if j < first:
             expected = get(cell, A, j) / sqrt(load(factor, j * n + j, 0))
+        elif j == n - 1:  # there is no choice left, and no later cell needs its value
+            expected = spread(0.0)
         else:
-            best, least, expected = spread(1.0 * j), spread(np.inf), spread(0.0)
-            for i in range(j, n):
-                centre = spread(0.0)
-                for k in range(first, j):
-                    centre += load(factor, i * n + k, 0) * get(cell, PSI, k)
-                scale = 1.0 / sqrt(load(factor, i * n + i, 0))
-                a, b = (get(cell, A, i) - centre) * scale, (get(cell, B, i) - centre) * scale
-                exponent, mass, mean, _ = truncated(a, b)
-                log_p = exponent + log(mass)
-                better = log_p < least - 1e-9  # ties keep time order, whatever the rounding
-                best = where(better, 1.0 * i, best)
-                least = where(better, log_p, least)
-                expected = where(better, mean, expected)
+            best, expected = _least_likely(cell, factor, first, j, n)
             put(cell, _WORK, 0, best)
             for lane in range(WIDTH):
                 repeat = lane > 0 and units[lane] == units[lane - 1]  # whose order is the one before's
@@ -101,10 +124,8 @@ def reorder(
         for i in range(j + 1, n):
             entry = load(factor, i * n + j, 0) * inverse
             store(factor, i * n + j, 0, entry)
-            for k in range(j + 1, i + 1):  # what is left of the covariance, on both sides of its diagonal
-                rest = load(factor, i * n + k, 0) - entry * load(factor, k * n + j, 0)
-                store(factor, i * n + k, 0, rest)
-                store(factor, k * n + i, 0, rest)
+            for k in range(j + 1, i + 1):  # what is left of the covariance
+                store(factor, i * n + k, 0, load(factor, i * n + k, 0) - entry * load(factor, k * n + j, 0))
             if j < first:
                 put(cell, A, i, get(cell, A, i) - entry * expected)
                 put(cell, B, i, get(cell, B, i) - entry * expected)

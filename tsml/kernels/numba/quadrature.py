@@ -73,7 +73,7 @@ def _gather(
             if left == 0:
                 break
             # A missing cell goes to a spare row. Arithmetic takes the place of branches, which the data would decide.
-            is_interval, is_exact = np.int64(censored[unit, t]), np.int64(exact[unit, t])
+            is_interval, is_exact = 1 * censored[unit, t], 1 * exact[unit, t]
             j = unsigned(rows + is_interval * (next_interval - rows) + is_exact * (next_exact - rows))
             next_interval += is_interval
             next_exact += is_exact
@@ -148,7 +148,7 @@ def adapt(
 
 @routine
 def _integrate(scratch: tuple, intervals: int, rule: ndarray, gradient: bool) -> bool:
-    """Add the logarithm of the integral to _LOGLIK, and fill in the moments of z. False if it needs double precision."""
+    """Add the logarithm of the integral to _LOGLIK, and fill in z's moments. False if it needs double precision."""
     cell, effect, _, (terms, products) = scratch
     mode, stretch, precision = load(effect, _MODE, 0), load(effect, _STRETCH, 0), load(effect, _PRECISION, 0)
     offset = mode - load(effect, _CENTRE, 0)

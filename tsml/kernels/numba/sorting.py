@@ -33,7 +33,7 @@ def _count(exact: ndarray, censored: ndarray, counts: ndarray, order: ndarray) -
         counts[0, unit], counts[1, unit] = exacts, intervals
         next_exact, next_interval, next_missing = 0, exacts, exacts + intervals
         for t in range(order.shape[1]):
-            is_exact, is_interval = np.int64(exact[unit, t]), np.int64(censored[unit, t])
+            is_exact, is_interval = 1 * exact[unit, t], 1 * censored[unit, t]
             is_missing = 1 - is_exact - is_interval
             order[unit, unsigned(is_exact * next_exact + is_interval * next_interval + is_missing * next_missing)] = t
             next_exact += is_exact
