@@ -131,6 +131,12 @@ class Sample:
         return (self.role >= MAIN) & ~np.isnan(self.value).reshape(len(self.rows), -1).all(1)
 
     @cached_property
+    def most_censored(self) -> int:
+        """The most cells of one unit that are observations within an interval."""
+        censored = ((self.lower < self.upper) & ~np.isnan(self.value)).reshape(len(self.rows), -1).sum(1)
+        return int(np.bincount(self.unit, censored * self.observed).max())
+
+    @cached_property
     def passed(self) -> np.ndarray:
         """(n,) the rows that are in the user's data."""
         return self.table.position[self.rows] >= 0

@@ -25,6 +25,7 @@ from tsml.support.devices import upload
 FEWEST_UNITS = 500
 _FEWEST_DRAWS = 64
 _WELL_CONDITIONED = 1e3
+_MANY_COLUMNS = 16
 _TILE = 200_000  # numbers that are taken at a time, within the cache
 _SHARED = ("covariance", "loading", "variance", "points")  # the fields of cells and plans that are not by unit
 Fields = TypeVar("Fields")
@@ -79,13 +80,16 @@ def _of_units(fields: Fields, units: slice) -> Fields:
 class Directions:
     """(K, m) steps of the coefficients, along which the units' Hessians are summed.
 
-    Taking the steps last halves the work, but squares their condition number, so collinear regressors take them first.
+    Taking the steps last halves the work, but squares their condition number, so collinear regressors take them first,
+    as do a few.
     """
 
     def __init__(self, steps: np.ndarray) -> None:
         self._steps = steps
         scaled = steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
-        self._last = len(steps) < 1.4 * steps.shape[1] and bool(np.linalg.cond(scaled) < _WELL_CONDITIONED)
+        self._last = _MANY_COLUMNS < len(steps) < 1.4 * steps.shape[1] and bool(
+            np.linalg.cond(scaled) < _WELL_CONDITIONED
+        )
 
     def summed(self, design: Array, hessians: Array, weights: np.ndarray) -> np.ndarray:
         """(m, m) from the (N, T, K) design, the (N, T, T) Hessians and the (N,) weights."""

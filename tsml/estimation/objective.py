@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -190,7 +190,7 @@ class Objective:
         self.parameters.raw = x
         return self.parameters.jacobian()
 
-    @property
+    @cached_property
     def linear(self) -> slice:
         """Where the coefficients of a linear index are in the vector; empty for another kind of mean."""
         own = getattr(self.model.index, "raw_coefficients", None)

@@ -51,9 +51,8 @@ class Space:
             prior[:, parameters.position[name]] = column
         points = []
         for start in starts:
-            parameters.assign(start.values, what="start")
-            points.append(StartingPoint(parameters.raw, np.array([name in start.hold for name in parameters.names])))
-            parameters.raw = origin
+            waiting = np.array([name in start.hold for name in parameters.names])
+            points.append(StartingPoint(parameters.stored_for(start.values, what="start"), waiting))
         has_fixed_corner = (held & closed).any() and (held & (corners == list(parameters.values().values()))).any()
         return cls(
             free=~held,

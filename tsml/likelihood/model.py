@@ -169,9 +169,7 @@ class Model(nn.Module):
     @property
     def closed_form(self) -> bool:
         """Whether no unit has more than one censored cell to integrate over."""
-        sample = self.data
-        censored = ((sample.lower < sample.upper) & ~np.isnan(sample.value)).reshape(len(sample.rows), -1).sum(1)
-        return bool(np.bincount(sample.unit, censored * sample.observed).max() <= 1)
+        return self.data.most_censored <= 1
 
     # Its data.
 

@@ -300,7 +300,7 @@ class PanelLikelihood(Model):
         if not (self.has_factor_form or self.student):
             return super().closed_form
         independent = not (self.student or self.error_parts(True))
-        return independent or not (self.data.observed & (self.data.lower < self.data.upper)).any()
+        return independent or not self.data.most_censored
 
     def derived(self) -> dict[str, Tensor]:
         """Standard deviations, and the effects' share of the disturbance variance over the main equation's rows."""

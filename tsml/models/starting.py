@@ -168,6 +168,8 @@ def _independent_root(model: PanelLikelihood, names: list[str], design: np.ndarr
 def _lag_columns(model: PanelLikelihood, static: Pooled) -> Named:
     """Over the observations, the regressor that each free, linear coefficient of the lags multiplies."""
     sample = model.data
+    if not model.order:
+        return {}
     own = Parameters(torch.nn.ModuleList([model.latent_lags, model.observed_lags]))
     linear = [k for k, domain in enumerate(own.domains) if type(domain) is Real and not own.held[k]]
     if not linear:
@@ -212,7 +214,10 @@ def _start(model: PanelLikelihood, values: dict[str, float], units: int, fit: Po
     """
     sample = model.data
     panel = sample.row_panel(model.like, limit=2_000)
-    sizes = {persistent: float(model.covariance(panel, persistent).mean()) for persistent in (True, False)}
+    sizes = {
+        persistent: float(model.covariance(panel, persistent).mean()) if model.error_parts(persistent) else 0.0
+        for persistent in (True, False)
+    }
     sizes[False] *= _LOGISTIC_VARIANCE if model.logistic else 1
     share = _effect_share(model, fit.residuals) if sizes[True] > 0 else 0.0
     scale = 1.0 if model.outcome.has_scale else float(np.sqrt(sizes[False] / (1 - share)))

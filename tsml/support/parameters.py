@@ -3,6 +3,7 @@
 Any step of any optimiser therefore leaves them valid.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -286,22 +287,38 @@ class Parameters:
             complete: Require all, but for those that only set the scale.
         """
         given = self.checked(values, what)
-        absent = [name for name, hidden in zip(self.names, self.hidden, strict=True) if not (hidden or name in given)]
-        if complete and absent:
+        required = itertools.compress(self.names, ~self.hidden) if complete else ()
+        if absent := [name for name in required if name not in given]:
             raise SpecificationError(f"{what} has no value for {', '.join(absent)}.")
-        current = given if len(given) == len(self.names) else self.values() | given
+        self.raw = self.stored_for(given, what=what)
+        for name, value in given.items():
+            declaration, k = self._entries[self.position[name]]
+            if k in declaration.held:
+                declaration.held[k] = value
+
+    def stored_for(self, values: Mapping[str, float], *, what: str) -> np.ndarray:
+        """What `raw` would be with these values, which are not set.
+
+        Args:
+            values: Numbers by the names of parameters.
+            what: The argument that they came in, for messages.
+
+        Returns:
+            (P,).
+        """
+        current = values if len(values) == len(self.names) else {**self.values(), **values}
         raw = self.raw
         for declaration, _, span in self.spans():
             names = self.names[span]
-            if given.keys().isdisjoint(names):
+            if values.keys().isdisjoint(names):
                 continue
-            natural = np.array([current[name] for name in names])
-            raw[span] = declaration.domain.unconstrain(torch.from_numpy(natural)).numpy()
+            domain = declaration.domain
+            natural = np.array([current[name] for name in names], dtype=float)
+            raw[span] = natural if type(domain) is Real else domain.unconstrain(torch.from_numpy(natural)).numpy()
             if not np.isfinite(raw[span]).all():
                 shown = ", ".join(f"{name} = {current[name]:g}" for name in names)
-                raise SpecificationError(f"In {what}, {shown} must be {declaration.domain.text}.")
-            declaration.held = {k: current[names[k]] for k in declaration.held}
-        self.raw = raw
+                raise SpecificationError(f"In {what}, {shown} must be {domain.text}.")
+        return raw
 
     def hold(self, values: Mapping[str, float], *, what: str = "fixed", hidden: bool = False) -> None:
         """Set parameters, and keep them there.

@@ -8,7 +8,20 @@ import numpy as np
 from numpy import ndarray
 
 from tsml.kernels.constants import NARROW, SINGULAR, WIDTH
-from tsml.kernels.numba.lanes import anywhere, formula, get, kernel, load, put, routine, spread, sqrt, store, unsigned, where
+from tsml.kernels.numba.lanes import (
+    anywhere,
+    formula,
+    get,
+    kernel,
+    load,
+    put,
+    routine,
+    spread,
+    sqrt,
+    store,
+    unsigned,
+    where,
+)
 from tsml.kernels.numba.special import Real, log, truncated
 
 # The layers of `cell`, each with a row for a position: the bounds less the mean given the earlier cells, and later the
