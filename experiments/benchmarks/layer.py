@@ -1,4 +1,4 @@
-"""The GHK layer alone: beside gretl, mvtnorm and plain torch, on two threads, and against sequential GHK at equal accuracy."""
+"""The GHK layer alone: beside its peers and plain torch, on two threads, and against sequential GHK."""
 
 import numpy as np
 import pandas as pd

@@ -36,6 +36,18 @@ def test_the_kernels_functions_match_scipy_over_their_whole_range():
     np.testing.assert_allclose(exact.log_ndtr(-found[3]), x[3], rtol=1e-14)
 
 
+def test_in_single_precision_they_match_to_its_rounding():
+    n = 4096
+    x = np.float32(
+        [np.linspace(-39, 79, n), np.geomspace(1e-30, 1e30, n), np.geomspace(1e-9, 1e6, n), -np.geomspace(0.7, 1e4, n)]
+    )
+    found, x = in_lanes(x), np.float64(x)
+    np.testing.assert_allclose(found[0], np.exp(x[0]), rtol=3e-7)
+    np.testing.assert_allclose(found[1], np.log(x[1]), rtol=3e-7)
+    np.testing.assert_allclose(found[2], exact.erfcx(x[2] / np.sqrt(2)) / 2, rtol=5e-7)
+    np.testing.assert_allclose(exact.log_ndtr(-found[3]), x[3], rtol=1e-6)
+
+
 @pytest.mark.parametrize("a, b", [(-np.inf, -9.0), (-np.inf, -300.0), (40.0, np.inf), (-1.0, 2.0), (30.0, 30.5)])
 def test_torch_draws_are_the_quantiles_of_the_truncated_normal(a, b):
     from scipy.stats import truncnorm

@@ -130,6 +130,8 @@ class TracedObjective(Objective):
             found = np.zeros(self.units), np.zeros((self.units, len(x)))
             for batch, kernel in self._passes(traced, x):
                 batch.fill(kernel, *found)
+            if any(self.parameters.held_values):
+                found[1][:, self.parameters.held] = 0
             self._last = (key, found)
         return self._last[1]
 

@@ -140,7 +140,10 @@ class TracedBatch:
         return self.cells
 
     def fill(self, kernel: AnyPass, values: ndarray, scores: ndarray) -> None:
-        """Run a kernel on `cells`, and write the batch's rows of all units' (N,) values and (N, P) zero scores."""
+        """Run a kernel on `cells`, and write the batch's rows of all units' (N,) values and (N, P) zero scores.
+
+        The columns of held parameters mean nothing.
+        """
         found = kernel.derivatives(in_bounds="upper" in self._fields)
         units = self._units
         values[units] = found.loglik
@@ -156,8 +159,6 @@ class TracedBatch:
         for weights, columns in self._terms:
             weights.add_scores(d_impulse, columns, units, scores)
         chain.coefficient_scores(self._design, self._mask, d_impulse, self._lengths, units, self._linear.start, scores)
-        for k in self._held:
-            scores[units, self._linear.start + k] = 0
 
     def jacobian(self, x: ndarray) -> ndarray:
         """`Parameters.jacobian` at `x`."""
