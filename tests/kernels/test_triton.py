@@ -75,7 +75,7 @@ def test_it_matches_scipy_and_far_tails():
 
 @pytest.mark.parametrize("spread, kinds", [(1, 3), (100, 4)], ids=["usual", "far and two-sided"])
 def test_single_precision_is_as_close_as_its_rounding(spread, kinds):
-    """The CPU kernel computes in double whatever it is given."""
+    """For so few units, the CPU kernel computes in double whatever it is given."""
     inputs = [part.detach().float().requires_grad_() for part in problem(30, 4, spread, kinds=kinds)]
     plan = tsml.GHK(100).prepare(full(*inputs))
     values = [tsml.GHK(100, backend=name).loglik(full(*inputs), plan) for name in BOTH]

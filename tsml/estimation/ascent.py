@@ -163,12 +163,8 @@ class Ascent:
             direction = self.inverse_hessian.times(point.gradient, first.basis)
             left = point.gradient @ direction
             x = point.x + direction
-            if (
-                left < self.goal
-                or self.exhausted
-                or self._longest(point.x, direction) < 1
-                or self.beyond_limits(x).any()
-            ):
+            too_far = self._longest(point.x, direction) < 1 or self.beyond_limits(x).any()
+            if left < self.goal or too_far or self.exhausted:
                 break
             self.iterations += 1
             if left < _LAST_STEP * self.goal:  # which will probably arrive

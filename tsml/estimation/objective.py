@@ -98,7 +98,10 @@ class Objective:
         return type(self)(self.model, simulator, self.seed, self.report, self.group)
 
     def on(self, units: np.ndarray, *, once: bool = False) -> Self:
-        """The same with only these units; the others have a log-likelihood of zero. It may be evaluated only `once`."""
+        """The same with only these units; the others have a log-likelihood of zero.
+
+        With `once`, it will be evaluated a single time, so that nothing is worth preparing.
+        """
         part = copy.copy(self)
         part._take(np.sort(units), once)
         return part

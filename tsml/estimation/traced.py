@@ -47,13 +47,18 @@ class TracedObjective(Objective):
 
     @property
     def rough_pays(self) -> bool:
-        """Whether a rough evaluation takes far less time: where the CPU's kernels meet many half-lines."""
-        if type(self.simulator) not in (GHK, Quadrature) or self.model.closed_form or self._traced() is None:
+        """Whether a rough evaluation takes far less time: where the CPU's kernels meet many half-lines.
+
+        It is the same in all the processes that share a fit.
+        """
+        model, simulator = self.model, self.simulator
+        fused = type(simulator) in (GHK, Quadrature) and simulator.has_pass(model.like)
+        if not fused or not has_linear_form(model) or model.closed_form:
             return False
-        lower, upper = self.model.data.lower, self.model.data.upper
+        lower, upper = model.data.lower, model.data.upper
         half_lines = np.count_nonzero(np.isinf(lower) != np.isinf(upper))
         two_sided = np.count_nonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))
-        shares_points = getattr(self.simulator, "sequence", "sobol") == "sobol"
+        shares_points = getattr(simulator, "sequence", "sobol") == "sobol"
         return bool(half_lines >= WORTH_SINGLE and not two_sided and shares_points)
 
     def reweighted(self, multiples: np.ndarray) -> Self:
@@ -117,10 +122,10 @@ class TracedObjective(Objective):
             self._kernels = ((simulator, traced), kernels)
         for k, batch in enumerate(traced):
             cells = batch.move_to(x)
-            yield (
-                batch,
-                self._kernels[1][k] if self._kernels else simulator.kernel_pass(cells, self._plan_at(x, k, cells)),
-            )
+            if self._kernels:
+                yield batch, self._kernels[1][k]
+            else:
+                yield batch, simulator.kernel_pass(cells, self._plan_at(x, k, cells))
 
     def _own_scores(self, traced: list[TracedBatch], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`scores` of this process's units. The last are kept, since a run asks for those of the point that ends it."""

@@ -1,5 +1,7 @@
 """The GHK log-likelihood of each unit and its gradient, in one pass. Draws run along the lanes.
 
+It takes any unit; tsml.kernels.numba.ghk_blocks takes the usual ones where there are many.
+
 tsml.kernels.torch.ghk has the method and its symbols. The forward pass draws the cells in order and leaves their local
 derivatives on a tape; the backward pass reads it in reverse. `d_x` is the derivative of the log-likelihood in x.
 """

@@ -3,7 +3,7 @@
 It takes the draws of tsml.kernels.numba.ghk, which serves all other units. With a unit in each lane, few draws cost no
 more apiece than many. Each interval is mirrored, if need be, to have an upper bound.
 
-The draws take the precision of the scratch. Single precision is three times as fast, and errs by about 1e-7 of a
+The draws take the precision of the scratch. Single precision is over twice as fast, and errs by about 1e-7 of a
 log-weight's terms; the factor, the exact cells and the sums over tiles stay in double.
 """
 
