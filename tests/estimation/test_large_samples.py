@@ -37,10 +37,10 @@ MODELS = {
 def test_the_hessian_in_one_pass_equals_that_by_differences(name, data, monkeypatch):
     """The two are different simulators of one Hessian. 64 draws err by about 1% for a unit, and so 0.05% for 400."""
     model = MODELS[name](data)
-    calls, in_one_pass = [], index_curvature.in_one_pass
+    calls, heat = [], index_curvature.by_heat_equation
     monkeypatch.setattr(index_curvature, "FEWEST_UNITS", 0)
     monkeypatch.setattr(index_curvature, "_TILE", 2_000)
-    monkeypatch.setattr(index_curvature, "in_one_pass", lambda *given: calls.append(1) or in_one_pass(*given))
+    monkeypatch.setattr(index_curvature, "by_heat_equation", lambda *given: calls.append(1) or heat(*given))
     quick = model.fit(cov_type="hessian", simulator=tsml.GHK(64))
     monkeypatch.setattr(curvature, "_through_index", lambda ascent, basis: np.zeros(basis.shape[1], dtype=bool))
     plain = model.fit(cov_type="hessian", simulator=tsml.GHK(64))

@@ -10,16 +10,17 @@ _CHUNK = 100_000
 
 
 @serial_blas()
-def triangle(matrix: np.ndarray) -> np.ndarray:
+def triangle(matrix: np.ndarray, leading: np.ndarray | None = None) -> np.ndarray:
     """Reduce a matrix to a triangle with the same cross-products, accurately even if it is ill-conditioned.
 
     Args:
         matrix: (n, K).
+        leading: The triangle of its first columns, if that is at hand.
 
     Returns:
         (K, K) upper triangular R with RᵀR = matrixᵀ matrix, and no negative diagonal entry.
     """
-    if len(matrix) > 10 * matrix.shape[1] > 0 and (quick := _from_products(matrix)) is not None:
+    if len(matrix) > 10 * matrix.shape[1] > 0 and (quick := _from_products(matrix, leading)) is not None:
         return quick
     result = householder(matrix)
     # One choice of signs, since Adam's checkpoints hold coordinates in a basis that is made from it.
@@ -43,9 +44,14 @@ def householder(matrix: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _from_products(matrix: np.ndarray) -> np.ndarray | None:
+def _from_products(matrix: np.ndarray, leading: np.ndarray | None = None) -> np.ndarray | None:
     """By Cholesky, which is several times faster than QR; None where it would lose more than six digits."""
-    products = matrix.T @ matrix
+    if leading is None:
+        products = matrix.T @ matrix
+    else:
+        known = len(leading)
+        later = matrix.T @ matrix[:, known:]
+        products = np.block([[leading.T @ leading, later[:known]], [later.T]])
     lengths = np.sqrt(products.diagonal())
     scaled = products / lengths / lengths[:, None]
     root, failed = dpotrf(scaled)

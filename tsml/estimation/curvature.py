@@ -64,6 +64,9 @@ def _differences(ascent: Ascent, point: ScoredPoint, step: float, central: bool)
     basis = point.basis
     matrix = np.zeros((basis.shape[1],) * 2)
     inner = np.zeros(len(matrix), dtype=bool) if central else _through_index(ascent, basis)
+    if inner.any():  # first, since it may use the evaluation that ended the run
+        steps = step * basis[ascent.problem.linear, inner]
+        block = yield Request("index_curvature", ascent.approximation, point.x, steps)
     moves = step * basis.T[~inner]
     if len(moves):
         displaced = point.x + (np.concatenate([moves, -moves]) if central else moves)
@@ -73,8 +76,6 @@ def _differences(ascent: Ascent, point: ScoredPoint, step: float, central: bool)
         slopes = (gradients[len(moves) :] - ahead) / (2 * step) if central else (point.gradient - ahead) / step
         matrix[~inner] = slopes @ basis
     if inner.any():
-        steps = step * basis[ascent.problem.linear, inner]
-        block = yield Request("index_curvature", ascent.approximation, point.x, steps)
         matrix[inner] = matrix[:, inner].T
         matrix[np.ix_(inner, inner)] = block / step**2
     matrix[~np.isfinite(matrix)] = 0  # a direction with an undefined gradient counts as flat

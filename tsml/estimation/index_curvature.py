@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from tsml.kernels.cells import Cells
+from tsml.kernels.numba.passes import Derivatives
 from tsml.likelihood.model import Model
 from tsml.likelihood.panel import PanelLikelihood
 from tsml.simulators.base import Simulator
@@ -27,7 +28,7 @@ _FEWEST_DRAWS = 64
 _WELL_CONDITIONED = 1e3
 _MANY_COLUMNS = 16
 _TILE = 200_000  # numbers that are taken at a time, within the cache
-_SHARED = ("covariance", "loading", "variance", "points")  # the fields of cells and plans that are not by unit
+_SHARED = ("loading", "variance")  # the fields of quadrature's cells that are not by unit
 Fields = TypeVar("Fields")
 Array = Any  # of NumPy, or a tensor
 Hessians = tuple[Array, np.ndarray, Array]  # n units' (n, T, K) design, their positions, and their Hessians
@@ -50,19 +51,23 @@ def cost(model: Model, simulator: Simulator) -> int:
     return 1 + longest**2 // 200 if takes_one_pass(model, simulator) else longest + 3
 
 
+def by_heat_equation(found: Derivatives) -> Iterator[tuple[slice, np.ndarray]]:
+    """The units' (N, T, T) Hessians in their means, from a pass of GHK."""
+    yield slice(None), 2 * found.shared["covariance"] - found.mean[:, :, None] * found.mean[:, None, :]
+
+
 def in_one_pass(simulator: Simulator, cells: Cells, plan: Any) -> Iterator[tuple[slice, np.ndarray]]:
-    """The units' (n, T, T) Hessians in their means, some units at a time."""
+    """The same from a new pass; with quadrature, whose batches are large, some units at a time."""
+    if not isinstance(simulator, Quadrature):
+        yield from by_heat_equation(simulator.kernel_pass(cells, plan).derivatives())
+        return
     count, periods = cells.mean.shape
     size = max(1, _TILE // periods**2)
     for units in (slice(start, start + size) for start in range(0, count, size)):
-        own, own_plan = _of_units(cells, units), _of_units(plan, units)
-        if isinstance(simulator, Quadrature):
-            hessians = np.zeros((len(own.mean), periods, periods))
-            simulator.kernel_pass(own, own_plan, hessians).derivatives(in_bounds=False)  # type: ignore[arg-type]
-            yield units, hessians
-        else:
-            found = simulator.kernel_pass(own, own_plan).derivatives()
-            yield units, 2 * found.shared["covariance"] - found.mean[:, :, None] * found.mean[:, None, :]
+        own: Any = _of_units(cells, units)
+        hessians = np.zeros((len(own.mean), periods, periods))
+        simulator.kernel_pass(own, _of_units(plan, units), hessians).derivatives(in_bounds=False)
+        yield units, hessians
 
 
 def by_periods(simulator: Simulator, cells: Cells, plan: Any, distance: float) -> Iterator[tuple[slice, np.ndarray]]:
@@ -73,7 +78,7 @@ def by_periods(simulator: Simulator, cells: Cells, plan: Any, distance: float) -
 
 
 def _of_units(fields: Fields, units: slice) -> Fields:
-    """Cells, or a plan, of some of the units. Points are shared where they are Sobol's, and otherwise unused."""
+    """Cells, or a plan, of some of the units."""
     return replace(fields, **{name: own[units] for name, own in vars(fields).items() if name not in _SHARED})  # type: ignore[type-var]
 
 

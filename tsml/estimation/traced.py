@@ -12,7 +12,7 @@ from tsml.data.sample import Batch
 from tsml.estimation import index_curvature
 from tsml.estimation.index_curvature import Hessians
 from tsml.estimation.objective import Objective
-from tsml.estimation.traced_batch import TracedBatch
+from tsml.estimation.traced_batch import Buffers, TracedBatch
 from tsml.kernels.cells import Cells, FullCells
 from tsml.kernels.numba.calls import WORTH_SINGLE
 from tsml.kernels.numba.passes import AnyPass
@@ -85,7 +85,7 @@ class TracedObjective(Objective):
     @torch.no_grad()
     def _record(self) -> list[TracedBatch] | None:
         model = self.model
-        settings = (self.simulator.form, self.linear, np.zeros((2, max(batch.rows.size for batch in self.batches))))
+        settings = (self.simulator.form, self.linear, Buffers(max(batch.rows.size for batch in self.batches)))
         try:
             traced = [TracedBatch(model, self.parameters, batch, *settings) for batch in self.batches]
         except Exception:  # a user's module may do anything; if the fault is its own, autograd meets it too
@@ -114,18 +114,25 @@ class TracedObjective(Objective):
         tapes.last_plan = (key, plan) if len(self.batches) == 1 and type(simulator) in (GHK, Quadrature) else None
         return plan
 
+    def _planned_kernels(self, traced: list[TracedBatch]) -> list[AnyPass]:
+        """Each batch's kernel with its present plan."""
+        assert self.plans is not None
+        if self._kernels is None or self._kernels[0] != (self.simulator, traced):
+            pairs = zip(traced, self.plans, strict=True)
+            self._kernels = (
+                (self.simulator, traced),
+                [self.simulator.kernel_pass(own.cells, plan) for own, plan in pairs],
+            )
+        return self._kernels[1]
+
     def _passes(self, traced: list[TracedBatch], x: np.ndarray) -> Iterator[tuple[TracedBatch, AnyPass]]:
         """Each batch at `x`, with its kernel."""
-        simulator = self.simulator
-        if self.plans and (self._kernels is None or self._kernels[0] != (simulator, traced)):
-            kernels = [simulator.kernel_pass(own.cells, plan) for own, plan in zip(traced, self.plans, strict=True)]
-            self._kernels = ((simulator, traced), kernels)
         for k, batch in enumerate(traced):
             cells = batch.move_to(x)
-            if self._kernels:
-                yield batch, self._kernels[1][k]
+            if self.plans:
+                yield batch, self._planned_kernels(traced)[k]
             else:
-                yield batch, simulator.kernel_pass(cells, self._plan_at(x, k, cells))
+                yield batch, self.simulator.kernel_pass(cells, self._plan_at(x, k, cells))
 
     def _own_scores(self, traced: list[TracedBatch], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`scores` of this process's units. The last are kept, since a run asks for those of the point that ends it."""
@@ -183,11 +190,13 @@ class TracedObjective(Objective):
 
     def _index_hessians(self, x: np.ndarray, steps: np.ndarray) -> Iterator[Hessians]:
         one_pass = index_curvature.takes_one_pass(self.model, self.simulator)
-        if self._traced() is None and not one_pass:
+        if (traced := self._traced()) is None and not one_pass:
             yield from super()._index_hessians(x, steps)
             return
-        for batch, cells, plan, reach in self._means(x):
-            if one_pass:
+        for k, (batch, cells, plan, reach) in enumerate(self._means(x)):
+            if one_pass and type(self.simulator) is GHK and traced and self.plans:  # which may have run here just now
+                parts = index_curvature.by_heat_equation(traced[k].derivatives(self._planned_kernels(traced)[k]))
+            elif one_pass:
                 parts = index_curvature.in_one_pass(self.simulator, cells, plan)
             else:
                 parts = index_curvature.by_periods(self.simulator, cells, plan, self._distance(steps))

@@ -12,7 +12,7 @@ from tsml.data.sample import Batch
 from tsml.kernels.cells import Cells
 from tsml.kernels.constants import WIDTH
 from tsml.kernels.numba import bridge, chain
-from tsml.kernels.numba.passes import AnyPass
+from tsml.kernels.numba.passes import AnyPass, Derivatives
 from tsml.likelihood.linear_form import linear_form
 from tsml.likelihood.model import Model
 from tsml.support.parameters import Parameters
@@ -52,6 +52,15 @@ class _Shared:
         chain.entry_scores(left, right, *self._entries, units, self._tape.positions, self._lanes, scores)
 
 
+class Buffers:
+    """Memory for the means of batches that take turns, of up to so many cells."""
+
+    def __init__(self, cells: int) -> None:
+        self.mean, self.impulse = np.zeros((2, cells))
+        self.holds: tuple[int, bytes] | None = None  # whose they are, and at which point
+        self.last: tuple[AnyPass, Derivatives] | None = None  # the last kernel to run on them, and what it gave
+
+
 class TracedBatch:
     """Records a model on a batch. That raises whatever a module raises when it meets a symbol that it cannot use.
 
@@ -61,14 +70,14 @@ class TracedBatch:
         batch: The units.
         form: The kind of cells.
         linear: Where the coefficients of the index are among the parameters.
-        buffers: (2, at least N · T) memory for its means, which batches that take turns may share.
+        buffers: For its means.
 
     Attributes:
         cells: Valid from a `move_to` until the next one of any batch with these buffers.
     """
 
     def __init__(
-        self, model: Model, parameters: Parameters, batch: Batch, form: type[Cells], linear: slice, buffers: ndarray
+        self, model: Model, parameters: Parameters, batch: Batch, form: type[Cells], linear: slice, buffers: Buffers
     ) -> None:
         self.batch = batch
         self._linear = linear
@@ -89,7 +98,9 @@ class TracedBatch:
         columns = (bridge.array(own) for _, own in pieces.terms)
         self._terms = list(zip(map(self._matrices, weights), columns, strict=True))
         self._propagation = None if propagation is None else self._matrices(propagation)
-        self._mean, impulse = (own[: self._offset.size].reshape(self._offset.shape) for own in buffers)
+        self._buffers = buffers
+        shape = self._offset.shape
+        self._mean, impulse = (own[: self._offset.size].reshape(shape) for own in (buffers.mean, buffers.impulse))
         self._impulse = self._mean if propagation is None else impulse  # the mean before latent lags carry it on
         self._fields: dict[str, _Shared] = {}  # by their names in `Derivatives`
         self.cells = self._on_buffers(pieces.cells)
@@ -126,6 +137,10 @@ class TracedBatch:
 
     def move_to(self, x: ndarray) -> Cells:
         """Bring `cells` to the (P,) stored parameters, and return them."""
+        if self._buffers.holds == (place := (id(self), x.tobytes())):
+            return self.cells
+        self._buffers.holds = place
+        self._buffers.last = None
         self._tape.replay(x)
         for shared in self._shared:
             shared.refresh()
@@ -139,12 +154,19 @@ class TracedBatch:
             chain.products(self._propagation.values, self._pattern, self._impulse, self._lengths, False, self._mean)
         return self.cells
 
+    def derivatives(self, kernel: AnyPass) -> Derivatives:
+        """Run a kernel on `cells`, unless it was the last to run there."""
+        buffers = self._buffers
+        if buffers.last is None or buffers.last[0] is not kernel:
+            buffers.last = (kernel, kernel.derivatives(in_bounds="upper" in self._fields))
+        return buffers.last[1]
+
     def fill(self, kernel: AnyPass, values: ndarray, scores: ndarray) -> None:
         """Run a kernel on `cells`, and write the batch's rows of all units' (N,) values and (N, P) zero scores.
 
         The columns of held parameters mean nothing.
         """
-        found = kernel.derivatives(in_bounds="upper" in self._fields)
+        found = self.derivatives(kernel)
         units = self._units
         values[units] = found.loglik
         for name, field in self._fields.items():
@@ -162,7 +184,7 @@ class TracedBatch:
 
     def jacobian(self, x: ndarray) -> ndarray:
         """`Parameters.jacobian` at `x`."""
-        self._tape.replay(x)
+        self.move_to(x)
         found = np.eye(len(x))
         found[:, self._tape.positions] = self._tape.slopes[self._natural, : len(self._tape.positions)]
         for k in self._held:

@@ -130,7 +130,7 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
         return [_start(model, values, units, static, {})]
     names = [*names, *lags]
     design = np.column_stack([design, *lags.values()])
-    root = _independent_root(model, names, design)
+    root = _independent_root(model, names, design, static.root)
     dynamic = pooled(names, design, lower, upper, model.outcome.has_scale, root, steps)
     serial = [Parameters(part) for part in model.error_parts(False) if not isinstance(part, Independent)]
     shape = {
@@ -147,9 +147,11 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
     ]
 
 
-def _independent_root(model: PanelLikelihood, names: list[str], design: np.ndarray) -> np.ndarray:
-    """The design's triangle. Refuses collinear columns."""
-    root = triangle(design)
+def _independent_root(
+    model: PanelLikelihood, names: list[str], design: np.ndarray, leading: np.ndarray | None = None
+) -> np.ndarray:
+    """The design's `triangle`. Refuses collinear columns."""
+    root = triangle(design, leading)
     for j, sources in dependencies(root).items():
         if names[j] in model.layout.first_outcomes and all(np.ptp(design[design[:, k] != 0, k]) == 0 for k in sources):
             raise SpecificationError(
