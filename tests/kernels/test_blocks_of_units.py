@@ -56,6 +56,20 @@ def test_usual_and_other_units_side_by_side_and_a_bad_one_among_them():
 
 
 @pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_an_undefined_mean_never_passes_for_padding(bad, rough):
+    mean, covariance, lower, upper = (part.detach() for part in half_lines(700, 6))
+    lower[:2], upper[:2] = -torch.inf, 0.0
+    for simulator, form in [(tsml.GHK(16), full), (tsml.Quadrature(), with_effect)]:
+        simulator = simulator.rough() if rough else simulator
+        plan = simulator.prepare(form(mean, covariance, lower, upper))
+        spoilt = mean.clone()
+        spoilt[0, 0] = spoilt[1, 5] = bad
+        found = simulator.kernel_pass(form(spoilt, covariance, lower, upper), plan).derivatives().loglik
+        assert not np.isfinite(found[:2]).any() and np.isfinite(found[2:]).all()
+
+
+@pytest.mark.parametrize("rough", [False, True])
 def test_blocks_do_not_depend_on_the_threads(rough):
     inputs = [part.detach() for part in half_lines(3_000, 6)]
     found = []

@@ -97,7 +97,8 @@ def _mirror(scratch: tuple, units: ndarray, first: int, n: int, count: ndarray, 
         a, b = get(block, A, first + j), get(block, B, first + j)
         sign = where(b < np.inf, 1.0, -1.0)
         own_tilt = sign * widened(get(cell, _TILT, j))
-        edge = where(a < b, where(b < np.inf, b, -a), _SURE) - own_tilt
+        padding = abs(a) + abs(b) < np.inf  # a half-line has an infinite end, and an undefined bound must stay so
+        edge = where(padding, _SURE, where(b < np.inf, b, -a)) - own_tilt
         put(cell, _EDGE, j, edge)
         put(cell, _TILT, j, own_tilt)
         put(cell, _SIGN, j, sign)
