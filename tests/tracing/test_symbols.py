@@ -48,7 +48,7 @@ BEYOND = {
     "detaching": lambda s, v: v * s.detach(),
     "a change in place": lambda s, v: (v * 1).add_(s),
     "a change of a constant": lambda s, v: M.clone().mul_(v),
-    "an index": lambda s, v: M[v > 0],
+    "an index": lambda s, v: M[:, v > 0],
     "single precision": lambda s, v: v.to(torch.float32),
     "a function that it lacks": lambda s, v: torch.lgamma(v),
     "too many entries": lambda s, v: v[:, None] * torch.ones(10_000),

@@ -21,8 +21,7 @@ from tsml.likelihood.panel import PanelLikelihood
 from tsml.support.domains import Real
 from tsml.support.parameters import Parameters
 
-EM_STEPS = 8
-_PANEL_STEPS = 4  # more bring a panel no nearer, since its pooled regression is another model
+EM_STEPS = 8  # Adam's stored checkpoints hold positions relative to the start, so it must not change
 _SOME_UNITS = 40_000
 _LOGISTIC_VARIANCE = 2.9  # of the normal that is closest to the standard logistic
 _CUTPOINTS = "the cutpoints"  # a column of ones, in place of an ordered outcome's intercept
@@ -44,7 +43,6 @@ def pooled(
     upper: np.ndarray,
     has_scale: bool,
     root: np.ndarray | None = None,
-    steps: int = EM_STEPS,
 ) -> Pooled:
     """A few EM steps for independent censored rows. Without a scale, the deviation is 1.
 
@@ -62,7 +60,7 @@ def pooled(
     coefficients = np.zeros(len(names))
     centres = np.zeros(len(lower))
     hidden_variance = 0.0  # of the censored rows around their expectations, summed
-    for step in range(steps if len(censored) else 2, 0, -1):  # each also mends the rounding of the last
+    for step in range(EM_STEPS if len(censored) else 2, 0, -1):  # each also mends the rounding of the last
         if names:
             coefficients = coefficients + dpotrs(root, (expected - centres) @ design)[0]
             centres = design @ coefficients
@@ -123,15 +121,14 @@ def _starts(model: PanelLikelihood, units: int) -> list[Start]:
         design = np.column_stack([design, np.ones(len(design))])
     unchecked = model.layout.first_outcomes or not model.sees_outcomes or len(sample.starts) < units
     root = _independent_root(model, names, design) if unchecked else None
-    steps = EM_STEPS if model.keys.unit is None else _PANEL_STEPS
-    static = pooled(names, design, lower, upper, model.outcome.has_scale, root, steps)
+    static = pooled(names, design, lower, upper, model.outcome.has_scale, root)
     lags = _lag_columns(model, static)
     if not lags:
         return [_start(model, values, units, static, {})]
     names = [*names, *lags]
     design = np.column_stack([design, *lags.values()])
     root = _independent_root(model, names, design, static.root)
-    dynamic = pooled(names, design, lower, upper, model.outcome.has_scale, root, steps)
+    dynamic = pooled(names, design, lower, upper, model.outcome.has_scale, root)
     serial = [Parameters(part) for part in model.error_parts(False) if not isinstance(part, Independent)]
     shape = {
         record.name: values[record.name]
