@@ -147,5 +147,25 @@ def equal_accuracy(name: str) -> list[Row]:
     ]
 
 
+def single_precision(periods: int, spread: float) -> Row:
+    """The error of 100 draws in single precision beside that of another seed, for 500 units with all cells censored."""
+    index = np.arange(periods)
+    mean = torch.tensor(spread * np.random.default_rng(0).normal(size=(500, periods)))
+    covariance = torch.tensor(1 + 0.5 ** np.abs(index[:, None] - index))[None]
+    cells = FullCells(mean, mean * 0 - torch.inf, mean * 0, torch.zeros(500, dtype=torch.long), covariance)
+    ghk = tsml.GHK(100)
+    double, *others = (
+        own.kernel_pass(cells, ghk.prepare(cells, seed=seed)).derivatives()
+        for own, seed in [(ghk, 0), (ghk.rough(), 0), (ghk, 1)]
+    )
+    errors = [np.sqrt(np.mean((other[k] - double[k]) ** 2)) for k in (0, 1) for other in others]
+    figure = "log-likelihood {:.0e} against {:.0e}; gradient {:.0e} against {:.0e}".format(*errors)
+    return f"Single precision, {periods} periods, means spread by {spread}", figure, ""
+
+
 def run() -> list[Row]:
-    return [*speed(), *(row for name in ("chang_1", "chang_2", "chang_5") for row in equal_accuracy(name))]
+    return [
+        *speed(),
+        *(row for name in ("chang_1", "chang_2", "chang_5") for row in equal_accuracy(name)),
+        *(single_precision(*size) for size in [(8, 1), (8, 5), (30, 1)]),
+    ]

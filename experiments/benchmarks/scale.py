@@ -33,7 +33,7 @@ def fit(data: pd.DataFrame) -> tsml.Result:
 
 
 def measure(*size: int) -> str:
-    fit(panel(300, 8, 2))
+    fit(panel(3_000, 8, 2))  # large enough to compile every kernel that the others use
     data, inside, kernels = panel(*size), [0.0], bridge.Launch.__call__
 
     def timed(*arguments) -> None:
